@@ -1,0 +1,1 @@
+"""The logical process, its transports and the real-world client."""

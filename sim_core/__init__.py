@@ -1,0 +1,1 @@
+"""Road networks, arrivals, engines and file formats. Nothing here opens a socket."""

@@ -1,0 +1,52 @@
+"""What engines share when their whole state is NumPy arrays."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sim_core.area import Area
+from sim_core.arrivals import Arrivals, Schedule
+from sim_core.engines.base import Engine, Inputs, Tally
+from sim_core.errors import InputError
+
+Snapshot = tuple[float, list[NDArray[Any]]]
+
+
+class ArrayEngine(Engine):
+    """A subclass sets `state` to the arrays that its kernel changes in place, and writes `run`."""
+
+    state: Sequence[NDArray[Any]]
+
+    def __init__(self, area: Area, *, seed: int = 0, replications: int = 1, start_s: float = 0.0) -> None:
+        super().__init__(area, seed=seed, replications=replications, start_s=start_s)
+        self._arrivals = Arrivals(area.laws, seed=seed, replications=replications)
+        self._tally = self._blank_tally()
+
+    @abstractmethod
+    def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
+        """Simulate [start_s, until_s) and fill in `tally`, which starts as zeros."""
+
+    def advance(self, until_s: float, inputs: Inputs) -> None:
+        if until_s <= self.time_s or until_s % 1 or self.time_s % 1:
+            raise InputError(f"engines advance by whole seconds, not from {self.time_s:g} to {until_s:g}")
+        arrivals = self._arrivals.draw(self.time_s, until_s, inputs.inflow_vph)
+        self._tally = self._blank_tally()
+        self.run(int(self.time_s), int(until_s), inputs, arrivals, self._tally)
+        self.time_s = until_s
+
+    def observe(self) -> Tally:
+        return self._tally
+
+    def snapshot(self) -> Snapshot:
+        return self.time_s, [array.copy() for array in (*self.state, *self._arrivals.state)]
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.time_s, saved = snapshot
+        for array, copy in zip((*self.state, *self._arrivals.state), saved, strict=True):
+            array[...] = copy
+
+    def _blank_tally(self) -> Tally:
+        return Tally(*np.zeros((len(Tally._fields), self.replications, len(self.area.links))))

@@ -1,0 +1,89 @@
+"""The interface that every traffic engine has, and the arrays that cross it."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sim_core.area import Area
+
+Floats = NDArray[np.float64]
+
+
+class Inputs(NamedTuple):
+    """What happens at the start of each link during one `advance`. Arrays follow `Area.links`."""
+
+    inflow_vph: Floats
+    """Vehicles that arrive from outside the model: an entry, a boundary or an on-ramp. They wait for room."""
+    divert_share: Floats
+    """The share of vehicles turning into the link that vanish instead, uncounted: an off-ramp."""
+    limit_vph: Floats
+    """The most that the link lets in, `inflow_vph` included: an incident, or a jam next door. Else inf."""
+
+    @classmethod
+    def usual(cls, area: Area, time_s: float) -> "Inputs":
+        """The network's own demand at one time, with nothing diverted or limited."""
+        size = len(area.links)
+        inflow = np.zeros(size)
+        for i, entry in area.entries.items():
+            inflow[i] = entry.rate_vph(time_s)
+        return cls(inflow, np.zeros(size), np.full(size, np.inf))
+
+
+class Tally(NamedTuple):
+    """What the last `advance` did. Arrays are [replication, link]. Leaving links have `entered` only."""
+
+    entered: Floats
+    """Vehicles that passed the start of the link, from upstream or from `inflow_vph`."""
+    left: Floats
+    """Vehicles that passed its end: into another link, diverted, or at the end of their trip."""
+    vehicle_seconds: Floats
+    vehicle_metres: Floats
+    queued_seconds: Floats
+    """The part of `vehicle_seconds` spent in a queue, standing or crawling."""
+    vehicles: Floats
+    """On the link at the end."""
+    waiting: Floats
+    """Arrived by `inflow_vph`, and still outside at the end for lack of room."""
+
+
+class Engine(ABC):
+    """Simulates several independent replications of one area.
+
+    A run is a pure function of the area, the seed and the calls made. Times are whole seconds and may
+    be negative, for a warm-up. The roads start empty.
+    """
+
+    def __init__(self, area: Area, *, seed: int = 0, replications: int = 1, start_s: float = 0.0) -> None:
+        self.area = area
+        self.seed = seed
+        self.replications = replications
+        self.time_s = start_s
+
+    @abstractmethod
+    def advance(self, until_s: float, inputs: Inputs) -> None:
+        """Simulate from `time_s` to `until_s` under constant inputs."""
+
+    @abstractmethod
+    def observe(self) -> Tally:
+        """What the last `advance` did, in arrays that later calls leave alone."""
+
+    @abstractmethod
+    def snapshot(self) -> Any:
+        """A copy of all that `advance` depends on, time and random state included."""
+
+    @abstractmethod
+    def restore(self, snapshot: Any) -> None:
+        """Go back, or forward, to a snapshot. The snapshot stays usable."""
+
+    @abstractmethod
+    def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
+        """Put this many vehicles on each link, as far as they fit, moving at about this speed.
+
+        Arrays follow `Area.links`. A link whose `vehicles` is NaN keeps what it has; the others also
+        lose those waiting to enter. Fractions are rounded at random in each replication.
+        """
+
+    def close(self) -> None:  # noqa: B027 - most engines hold nothing but arrays
+        """Release what the engine holds outside this process."""

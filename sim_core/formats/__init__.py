@@ -1,0 +1,1 @@
+"""Readers for the network and detector files that users bring."""
