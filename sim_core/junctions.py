@@ -1,0 +1,186 @@
+"""Works out from geometry what a bare network leaves unsaid about its junctions. Traffic keeps right."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from math import atan2, pi, radians, remainder, tau
+from typing import Literal
+
+from sim_core.errors import InputError
+from sim_core.network import Link, Network, Signal, Turn
+
+Direction = Literal["straight", "left", "right", "back"]
+
+_STRAIGHT_WITHIN = radians(40)
+_BACK_BEYOND = radians(160)
+_APPEAL = {"straight": 4.0, "right": 1.0, "left": 1.0, "back": 0.1}
+_PRECEDENCE = {"straight": 0, "right": 1, "left": 2, "back": 3}
+_YELLOW_S = 4.0
+
+
+def complete(network: Network, signalised: Iterable[str] = ()) -> Network:
+    """Fill in what the network lacks, keep what it states, and say in `notes` what was assumed.
+
+    - A link without turns may turn into every link that leaves its end, except back the way it came.
+    - A turn made without a `direction` gets one from the angle.
+    - Where every share out of a link is 0, the shares favour going straight on, and bigger roads.
+    - Each node in `signalised` that has no signal gets the `default_signal`.
+    - At a node where no turn gives way, minor roads give way to the main road, and left turns to oncoming.
+    """
+    turns = _turns(network)
+    unshared = {link for link, out in turns.items() if out and not any(turn.share for turn in out)}
+    at_node: dict[str, list[Turn]] = defaultdict(list)
+    for link in network.links:
+        out = turns[link.id]
+        at_node[link.target] += _with_shares(network, out) if link.id in unshared else out
+
+    nodes = dict(network.node)
+    signalised = set(signalised)
+    if unknown := signalised - nodes.keys():
+        raise InputError(f"cannot put a signal on the unknown node {min(unknown)!r}")
+    planned = [node for node in signalised if at_node.get(node) and not nodes[node].signal]
+    for node in planned:
+        signal, at_node[node] = default_signal(network, at_node[node])
+        nodes[node] = nodes[node].model_copy(update={"signal": signal})
+
+    ruled = 0
+    for node, here in at_node.items():
+        if not any(turn.yields_to for turn in here):
+            at_node[node] = _with_priorities(network, here)
+            ruled += any(turn.yields_to for turn in at_node[node])
+
+    guessed = sum(bool(out) and not network.turns_from[link] for link, out in turns.items())
+    split = sum(len(turns[link]) > 1 for link in unshared)
+    assumed = {
+        "Links without turns, assumed to allow every turn but a U-turn": guessed,
+        "Links without turn shares, assumed to favour going straight on and bigger roads": split,
+        "Signals without a program, given a fixed-time plan with equal greens": len(planned),
+        "Junctions without give-way rules, where the fastest and widest road was given priority": ruled,
+    }
+    return network.replace(
+        nodes=tuple(nodes.values()),
+        turns=tuple(turn for here in at_node.values() for turn in here),
+        notes=(*network.notes, *(f"{what}: {count}." for what, count in assumed.items() if count)),
+    )
+
+
+def default_signal(
+    network: Network, turns: Sequence[Turn], cycle_s: float = 90.0
+) -> tuple[Signal, list[Turn]]:
+    """A plain fixed-time plan for the turns of one node, and those turns with their lights.
+
+    Approaches that face each other share a green, in which left turns are permitted. Greens are equal.
+    """
+    stages = _roads(network, turns)
+    count = max(len(stages), 2)  # A lone road still stops, for those who cross it on foot.
+    lit = []
+    for turn in turns:
+        stage = next(i for i, road in enumerate(stages) if turn.source in road)
+        opposed = len(stages[stage]) > 1 and turn.direction in ("left", "back")
+        lights = "rr" * stage + ("gy" if opposed else "Gy") + "rr" * (count - stage - 1)
+        lit.append(turn.model_copy(update={"lights": lights}))
+    green_s = max(round(cycle_s / count) - _YELLOW_S, _YELLOW_S)
+    return Signal(phases_s=(green_s, _YELLOW_S) * count), lit
+
+
+def default_shares(turns: Sequence[tuple[Direction, Link]]) -> list[float]:
+    """Plausible shares for the ways out of one link, each given as its direction and the link it enters."""
+    weights = [_APPEAL[direction] * link.lanes * link.speed_kmh for direction, link in turns]
+    return [weight / sum(weights) for weight in weights]
+
+
+def _turns(network: Network) -> dict[str, list[Turn]]:
+    """Every link's turns, each with a direction."""
+    leaving: dict[str, list[Link]] = defaultdict(list)
+    for link in network.links:
+        leaving[link.source].append(link)
+    turns = {}
+    for link in network.links:
+        onward = (out for out in leaving[link.target] if out.target != link.source)
+        stated = network.turns_from[link.id] or [Turn(source=link.id, target=o.id, share=0) for o in onward]
+        turns[link.id] = [
+            turn
+            if "direction" in turn.model_fields_set
+            else turn.model_copy(update={"direction": _direction(network, link, network.link[turn.target])})
+            for turn in stated
+        ]
+    return turns
+
+
+def _with_shares(network: Network, turns: list[Turn]) -> list[Turn]:
+    shares = default_shares([(turn.direction, network.link[turn.target]) for turn in turns])
+    return [turn.model_copy(update={"share": share}) for turn, share in zip(turns, shares, strict=True)]
+
+
+def _with_priorities(network: Network, turns: list[Turn]) -> list[Turn]:
+    """Each turn gives way to the conflicting ones that rank higher. A ranking cannot deadlock."""
+    roads = _roads(network, turns)
+    road_of = {link: i for i, road in enumerate(roads) for link in road}
+    ranked = sorted(
+        turns, key=lambda turn: ("g" in turn.lights, road_of[turn.source], _PRECEDENCE[turn.direction])
+    )
+    ruled = []
+    for turn in turns:
+        first = [other for other in ranked[: ranked.index(turn)] if _conflict(network, turn, other)]
+        ruled.append(turn.model_copy(update={"yields_to": tuple((t.source, t.target) for t in first)}))
+    return ruled
+
+
+def _roads(network: Network, turns: Sequence[Turn]) -> list[list[str]]:
+    """The approaches of a node, each paired with the one that faces it, the main road first."""
+    through = {turn.source for turn in turns if turn.direction == "straight"}
+    approaches = [network.link[link] for link in dict.fromkeys(turn.source for turn in turns)]
+    approaches.sort(key=lambda link: (-link.speed_kmh, -link.lanes, link.id not in through))
+    roads = []
+    while approaches:
+        road = [approaches.pop(0)]
+        heading = _heading(network, road[0], at_end=True)
+        for other in approaches:
+            if abs(remainder(_heading(network, other, at_end=True) - heading, tau)) > pi - _STRAIGHT_WITHIN:
+                road.append(other)
+                approaches.remove(other)
+                break
+        roads.append([link.id for link in road])
+    return roads
+
+
+def _conflict(network: Network, turn: Turn, other: Turn) -> bool:
+    """Whether `turn` could have to wait for `other`: their paths cross, or merge without a lane each."""
+    if turn.source == other.source:
+        return False
+    together = (
+        mine == "g" and theirs != "r" for mine, theirs in zip(turn.lights, other.lights, strict=False)
+    )
+    if turn.lights and other.lights and not any(together):
+        return False
+    if turn.target == other.target:
+        lanes = sum(len(t.lanes) or network.link[t.source].lanes for t in (turn, other))
+        return lanes > network.link[turn.target].lanes
+    start, end = _chord(network, turn)
+    inside = [(point - start) % tau < (end - start) % tau for point in _chord(network, other)]
+    return inside[0] != inside[1]
+
+
+def _chord(network: Network, turn: Turn) -> tuple[float, float]:
+    """Where a turn enters and leaves a circle round its node. Keeping right parts a road's two sides."""
+    aside = 1e-3
+    arrives = _heading(network, network.link[turn.source], at_end=True)
+    leaves = _heading(network, network.link[turn.target], at_end=False)
+    return arrives + pi + aside, leaves - aside
+
+
+def _direction(network: Network, source: Link, target: Link) -> Direction:
+    angle = remainder(_heading(network, target, at_end=False) - _heading(network, source, at_end=True), tau)
+    if abs(angle) > _BACK_BEYOND:
+        return "back"
+    if abs(angle) <= _STRAIGHT_WITHIN:
+        return "straight"
+    return "left" if angle > 0 else "right"
+
+
+def _heading(network: Network, link: Link, *, at_end: bool) -> float:
+    """The direction of travel at one end of a link, in radians anticlockwise from east."""
+    points = list(dict.fromkeys(link.shape_m))
+    if len(points) < 2:
+        points = [(network.node[end].x_m, network.node[end].y_m) for end in (link.source, link.target)]
+    (x0, y0), (x1, y1) = points[-2:] if at_end else points[:2]
+    return atan2(y1 - y0, x1 - x0)
