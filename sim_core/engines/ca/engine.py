@@ -1,0 +1,103 @@
+"""The automaton's side of the engine interface."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from sim_core.area import Area
+from sim_core.arrivals import Schedule
+from sim_core.engines.arrays import ArrayEngine, Snapshot
+from sim_core.engines.base import Floats, Inputs, Tally
+from sim_core.engines.ca import kernels
+from sim_core.engines.ca.roads import lay_out
+from sim_core.engines.ca.traffic import GATE, LANE_LOG, LINK_LOG, VEHICLE, Traffic, Workspace
+from sim_core.errors import InputError
+from sim_core.jit import streams
+
+_UPDATES_PER_THREAD = 1_000_000
+"""A few milliseconds of work. Less is done sooner than a thread is started."""
+
+
+class CellularAutomaton(ArrayEngine):
+    """Moves every vehicle once a second.
+
+    `slowdown` is the chance that a vehicle dawdles in a step. By default each link gets the chance that
+    gives it its capacity. `threads` caps the threads that share the replications, by default at one for
+    each core. It does not change the results.
+    """
+
+    def __init__(
+        self,
+        area: Area,
+        *,
+        seed: int = 0,
+        replications: int = 1,
+        start_s: float = 0.0,
+        slowdown: float | None = None,
+        threads: int | None = None,
+    ) -> None:
+        if slowdown is not None and not 0 <= slowdown < 1:
+            raise InputError(f"slowdown is a probability from 0 up to but not including 1, not {slowdown:g}")
+        super().__init__(area, seed=seed, replications=replications, start_s=start_s)
+        self._roads = lay_out(area, slowdown)
+        self._traffic = Traffic(
+            vehicles=np.zeros((replications, self._roads.slots), VEHICLE),
+            counts=np.zeros((replications, len(self._roads.lanes)), np.int32),
+            gates=np.zeros((replications, len(area.links)), GATE),
+            random=streams(replications, seed, 1).reshape(replications, 1),
+        )
+        self.state = (self._traffic.counts, self._traffic.gates.view(np.uint8), self._traffic.random)
+        self._threads = min(threads or os.cpu_count() or 1, replications)
+        self._workspace = self._new_workspace()
+
+    def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
+        inputs = Inputs(*map(self._per_link, inputs))
+
+        def simulate(work: Workspace, first: int, end: int) -> None:
+            kernels.simulate(
+                self._roads, self._traffic, work, (first, end), start_s, until_s, inputs, arrivals, tally
+            )
+
+        counts = self._traffic.counts
+        updates = (int(counts.sum()) + counts.size) * (until_s - start_s)
+        threads = min(self._threads, updates // _UPDATES_PER_THREAD)
+        if threads <= 1:
+            simulate(self._workspace, 0, self.replications)
+            return
+        edges = [self.replications * k // threads for k in range(threads + 1)]
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(simulate, [self._new_workspace() for _ in range(threads)], edges, edges[1:]))
+
+    def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
+        kernels.populate(self._roads, self._traffic, self._per_link(vehicles), self._per_link(speed_kmh))
+
+    def snapshot(self) -> Snapshot:
+        time_s, arrays = super().snapshot()
+        packed = np.zeros(self._traffic.counts.sum(), VEHICLE)
+        kernels.copy_vehicles(self._roads, self._traffic, packed, False)
+        return time_s, [*arrays, packed]
+
+    def restore(self, snapshot: Snapshot) -> None:
+        time_s, (*arrays, packed) = snapshot
+        super().restore((time_s, arrays))
+        kernels.copy_vehicles(self._roads, self._traffic, packed, True)
+
+    def _per_link(self, values: Floats) -> Floats:
+        """Kernels check no bounds, and compile again for each new kind of array."""
+        values = np.array(values, np.float64)
+        if values.shape != (len(self.area.links),):
+            raise InputError(f"expected a value for each of {len(self.area.links)} links, got {values.shape}")
+        return values
+
+    def _new_workspace(self) -> Workspace:
+        lanes, links = len(self._roads.lanes), len(self._roads.links)
+        return Workspace(
+            lanes=np.zeros(lanes, LANE_LOG),
+            links=np.zeros(links, LINK_LOG),
+            colours=np.zeros(len(self._roads.turns), np.uint8),
+            changes_s=np.zeros(len(self._roads.signals)),
+            arriving=np.zeros(lanes, np.int32),
+            abreast=np.zeros(lanes, np.int32),
+            gated=np.zeros(links, np.int32),
+        )

@@ -1,0 +1,161 @@
+"""The compiled entry points, and the step that moves every vehicle.
+
+Numba's cache watches this file only: after editing a module that it imports, delete the `.nbi` files.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from sim_core.arrivals import Schedule
+from sim_core.engines.base import Floats, Inputs, Tally
+from sim_core.engines.ca.gates import set_gates, work_gates
+from sim_core.engines.ca.junctions import cross_nodes, switch_lights
+from sim_core.engines.ca.lane_changes import change_lanes
+from sim_core.engines.ca.roads import CELL, PERMITTED, RED, TICK_M, TICKS_PER_KMH, Roads, Table
+from sim_core.engines.ca.traffic import (
+    Traffic,
+    Workspace,
+    draw_turn,
+    insert,
+    next_speed,
+    replication,
+    slots,
+)
+from sim_core.jit import bits, inlined, uniform
+
+# These kernels allocate nothing. Without reference counts they compile and run several times as fast.
+_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+
+
+@_kernel
+def simulate(
+    roads: Roads,
+    everything: Traffic,
+    work: Workspace,
+    replications: tuple[int, int],
+    start_s: int,
+    until_s: int,
+    inputs: Inputs,
+    schedule: Schedule,
+    tally: Tally,
+) -> None:
+    """Advance a half-open range of replications, one after the other."""
+    for r in range(replications[0], replications[1]):
+        traffic, arrivals = replication(everything, r), Schedule(schedule.first[r], schedule.times_s)
+        _clear(work)
+        gated = set_gates(roads, traffic, work, inputs, arrivals)
+        switch_s = -math.inf
+        for now_s in range(start_s, until_s):
+            if now_s >= switch_s:
+                switch_s = switch_lights(roads, work, now_s)
+            work_gates(roads, traffic, work, gated, arrivals, now_s)
+            arriving, abreast = _drive(roads, traffic, work)
+            cross_nodes(roads, traffic, work, arriving)
+            change_lanes(roads, traffic, work, abreast, now_s)
+        _report(roads, traffic, work, tally, r)
+
+
+@inlined
+def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
+    """Move all vehicles at once, each by the gap that it had before any moved.
+
+    A lane's first vehicle is left for `cross_nodes` if it may reach the node. Fills `work.arriving` and
+    `work.abreast`, and returns their lengths. This loop is most of the run time, so it avoids branches.
+    """
+    arriving = abreast = 0
+    noise = bits(traffic.random, 0)
+    for lane in range(len(roads.lanes)):
+        road, log, count = roads.lanes[lane], work.lanes[lane], traffic.counts[lane]
+        if count == 0:
+            log.room = road.length
+            continue
+        first = traffic.vehicles[np.uint64(road.first_slot)]
+        arrives = (first.to_go < road.top_speed + CELL) & (work.colours[np.uint32(first.turn)] != RED)
+        work.arriving[np.uint64(arriving)] = work.abreast[np.uint64(abreast)] = lane
+        arriving += arrives
+        abreast += road.abreast > 1
+
+        ahead = first.to_go if arrives else -CELL
+        top_speed, slowdown, crawl = road.top_speed, road.slowdown, road.crawl
+        ticks = queued = 0
+        for slot in range(np.uint64(road.first_slot + arrives), np.uint64(road.first_slot + count)):
+            vehicle = traffic.vehicles[slot]
+            # Knuth's linear congruential generator, seeded afresh in each step; only its top bits are used.
+            noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            dawdles = np.int64(noise >> np.uint64(48)) < slowdown
+            speed = next_speed(vehicle.speed, vehicle.to_go - ahead - CELL, top_speed, dawdles)
+            ahead = vehicle.to_go
+            vehicle.to_go, vehicle.speed = ahead - speed, speed
+            ticks += speed
+            queued += speed < crawl
+        log.room = road.length - ahead - CELL
+        log.seconds += count
+        log.ticks += ticks
+        log.queued += queued
+    return arriving, abreast
+
+
+@inlined
+def _clear(work: Workspace) -> None:
+    for log in work.lanes:
+        log.seconds = log.ticks = log.queued = 0
+    work.colours[:] = PERMITTED
+    work.changes_s[:] = -math.inf
+
+
+@inlined
+def _report(roads: Roads, traffic: Traffic, work: Workspace, tally: Tally, r: int) -> None:
+    for i, log in enumerate(work.links):
+        tally.entered[r, i], tally.left[r, i] = log.entered, log.left
+        tally.waiting[r, i] = traffic.gates[i].waiting
+    for lane, log in enumerate(work.lanes):
+        i = roads.lanes[lane].link
+        # Only the true length of a stretched link counts, which keeps its speed and density right.
+        scale = roads.links[i].scale
+        tally.vehicle_seconds[r, i] += log.seconds * scale
+        tally.vehicle_metres[r, i] += log.ticks * TICK_M * scale
+        tally.queued_seconds[r, i] += log.queued * scale
+        tally.vehicles[r, i] += traffic.counts[lane]
+
+
+@_kernel
+def populate(roads: Roads, everything: Traffic, vehicles: Floats, speed_kmh: Floats) -> None:
+    """Replace the vehicles of each link that has a number, spread evenly over its lanes and cells."""
+    for r in range(len(everything.counts)):
+        traffic = replication(everything, r)
+        for i, link in enumerate(roads.links):
+            if math.isnan(vehicles[i]):
+                continue
+            traffic.gates[i].waiting = 0
+            if link.lanes == 0:
+                continue
+            road = roads.lanes[link.first_lane]
+            traffic.counts[link.first_lane : link.first_lane + road.abreast] = 0
+            fit = link.lanes * max(int(road.length * link.scale / CELL + 0.01), 1)
+            total = int(min(max(vehicles[i], 0.0), fit) + uniform(traffic.random, 0))
+            wanted = speed_kmh[i] * TICKS_PER_KMH
+            speed = int(max(wanted, 0.0)) if wanted < road.top_speed else road.top_speed
+            for number in range(link.lanes):
+                count, shift = (total + number) // link.lanes, uniform(traffic.random, 0)
+                for place in range(count):
+                    to_go = int((place + shift) * (fit // link.lanes) / count) * CELL
+                    turn = draw_turn(roads, traffic, i)
+                    insert(roads, traffic, link.first_lane + number, place, to_go, speed, turn)
+
+
+@_kernel
+def copy_vehicles(roads: Roads, everything: Traffic, packed: Table, unpack: bool) -> None:
+    """Copy the vehicles, without the empty slots between lanes, into `packed` or back out of it."""
+    done = 0
+    for r in range(len(everything.counts)):
+        traffic = replication(everything, r)
+        for lane in range(len(roads.lanes)):
+            first, end = slots(roads, traffic, lane)
+            for slot in range(first, end):
+                if unpack:
+                    traffic.vehicles[slot] = packed[done]
+                else:
+                    packed[done] = traffic.vehicles[slot]
+                done += 1

@@ -1,0 +1,106 @@
+"""The vehicles of one replication, and the few ways in which a lane's vehicles are changed.
+
+A lane keeps its vehicles side by side in memory, the one nearest the stop line first. So a step costs
+time for each vehicle and none for empty cells.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sim_core.engines.ca.roads import CELL, CERTAIN, Roads, Table, columns
+from sim_core.jit import Streams, inlined, uniform
+
+Row = Any
+"""One record of a table."""
+
+FAR = 1 << 30
+"""A gap with nothing at the end of it."""
+
+VEHICLE = columns(
+    to_go="i4",  # from its front to the stop line
+    turn="i4",  # what it will do there
+    speed="i2",
+    loyalty="u2",  # it is diverted if the share diverted from its next link is above this
+)
+GATE = columns(
+    waiting="i8",  # arrived from outside, and not yet let in
+    allowance="f8",  # how many vehicles the link's limit lets in now
+)
+LANE_LOG = columns(seconds="i8", ticks="i8", queued="i8", room="i8")
+"""Sums over one `advance`, and the free space at the lane's start when the present step began."""
+LINK_LOG = columns(entered="i8", left="i8", divert="i8", limit_vps="f8", next_arrival="i8")
+
+
+class Traffic(NamedTuple):
+    """All that lasts from step to step. The engine's arrays have one more axis in front: the replication."""
+
+    vehicles: Table
+    counts: Table
+    gates: Table
+    random: Streams
+
+
+class Workspace(NamedTuple):
+    """What one replication needs during one `advance` only."""
+
+    lanes: Table
+    links: Table
+    colours: Table
+    """What each turn's light shows."""
+    changes_s: Table
+    """When each signal next changes."""
+    arriving: Table
+    """The lanes whose first vehicle is within reach of the node."""
+    abreast: Table
+    """The lanes that have both vehicles and a neighbour."""
+    gated: Table
+    """The links that have a limit or an inflow."""
+
+
+@inlined
+def replication(traffic: Traffic, r: int) -> Traffic:
+    return Traffic(traffic.vehicles[r], traffic.counts[r], traffic.gates[r], traffic.random[r])
+
+
+@inlined
+def slots(roads: Roads, traffic: Traffic, lane: int) -> tuple[int, int]:
+    """The half-open range of `traffic.vehicles` that is on a lane."""
+    first = roads.lanes[lane].first_slot
+    return first, first + traffic.counts[lane]
+
+
+@inlined
+def insert(roads: Roads, traffic: Traffic, lane: int, place: int, to_go: int, speed: int, turn: int) -> Row:
+    """Put a vehicle on a lane, behind `place` others."""
+    first, end = slots(roads, traffic, lane)
+    for slot in range(end, first + place, -1):
+        traffic.vehicles[slot] = traffic.vehicles[slot - 1]
+    traffic.counts[lane] += 1
+    vehicle = traffic.vehicles[first + place]
+    vehicle.to_go, vehicle.speed, vehicle.turn = to_go, speed, turn
+    vehicle.loyalty = np.uint16(uniform(traffic.random, 0) * CERTAIN)
+    return vehicle
+
+
+@inlined
+def remove(roads: Roads, traffic: Traffic, lane: int, place: int) -> None:
+    first, end = slots(roads, traffic, lane)
+    traffic.counts[lane] -= 1
+    for slot in range(first + place, end - 1):
+        traffic.vehicles[slot] = traffic.vehicles[slot + 1]
+
+
+@inlined
+def draw_turn(roads: Roads, traffic: Traffic, link: int) -> int:
+    draw = uniform(traffic.random, 0)
+    turn: int = np.int64(roads.links[link].first_turn)  # type: ignore[assignment]
+    while draw >= roads.turns[turn].share_so_far:
+        turn += 1
+    return turn
+
+
+@inlined
+def next_speed(speed: int, gap: int, top_speed: int, dawdles: bool) -> int:
+    """Nagel and Schreckenberg's rule: accelerate, brake for what is ahead, and dawdle at random."""
+    return max(min(speed + CELL, top_speed, gap) - CELL * dawdles, 0)
