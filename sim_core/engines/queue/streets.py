@@ -1,0 +1,133 @@
+"""What happens along a link. Cars travel forward, and the space that they free travels back.
+
+Both take time. That gives kinematic waves, and it is the lookahead of a parallel run: the two ends of a
+link hear of each other only through `enter` and `leave`. Here `r` is a replication and `i` a link.
+"""
+
+from sim_core.engines.queue.model import LONG_AGO, NEVER, NONE, TICK_US, Model, Table, rule
+from sim_core.jit import kernel, uniform
+
+
+@rule
+def wrap(position: int, size: int) -> int:
+    """`position % size`, up to twice the size, without dividing."""
+    return position - size if position >= size else position
+
+
+@rule
+def slot(m: Model, r: int, i: int, behind_front: int) -> int:
+    link = m.links[i]
+    index: int = link.first_slot + wrap(m.link_state[r, i].front + behind_front, link.slots)
+    return index
+
+
+@rule
+def room_from_us(m: Model, r: int, i: int) -> int:
+    """When the link can let the next car in, as far as is known."""
+    link, state = m.links[i], m.link_state[r, i]
+    time_us: int = max(state.gate_us, state.limit_us + m.controls[i].limit_headway_us)
+    if link.downstream == NONE:
+        return time_us
+    if state.cars == link.slots:
+        return NEVER
+    return max(time_us, m.slots[r, slot(m, r, i, state.cars)])
+
+
+@rule
+def next_pass_us(clock_us: int, time_us: int, headway_us: int, width: int) -> int:
+    """The clock of a line after a car passes: one car per headway, but `width` of them may go abreast."""
+    return max(clock_us, time_us - (width - 1) * headway_us) + headway_us
+
+
+@rule
+def enter(m: Model, r: int, i: int, time_us: int) -> None:
+    link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
+    ledger.entered += 1
+    state.gate_us = next_pass_us(state.gate_us, time_us, link.headway_us, link.width)
+    # A car that is up to a lane's headway late for its turn under the limit does not delay the next.
+    state.limit_us = min(
+        max(state.limit_us + m.controls[i].limit_headway_us, time_us - link.width * link.headway_us), time_us
+    )
+    if link.downstream != NONE:
+        m.slots[r, slot(m, r, i, state.cars)] = time_us + link.travel_us
+        state.cars += 1
+        ledger.vehicle_us -= time_us
+        _wake(m, r, link.downstream, time_us + link.travel_us)
+
+
+@rule
+def leave(m: Model, r: int, i: int, time_us: int) -> None:
+    link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
+    if state.cars == link.slots:
+        _wake(m, r, link.upstream, time_us + link.wave_us)
+    m.slots[r, slot(m, r, i, 0)] = time_us + link.wave_us
+    state.front = wrap(state.front + 1, link.slots)
+    state.cars -= 1
+    ledger.left += 1
+    ledger.vehicle_us += time_us
+
+
+@rule
+def _wake(m: Model, r: int, junction: int, time_us: int) -> None:
+    m.due[r, junction] = min(m.due[r, junction], time_us // TICK_US)
+
+
+@rule
+def progress_m(m: Model, r: int, i: int, now_us: int) -> float:
+    """How far along the link its cars are, in sum.
+
+    A car is where free flow would have taken it, unless the cars ahead keep it further back, together
+    with the spaces that are on their way back between them.
+    """
+    link, cars = m.links[i], m.link_state[r, i].cars
+    per_slot, per_travel_us = 1 / link.slots, 1 / link.travel_us
+    wave_per_slot_us = link.wave_us * per_slot
+    spaces, behind = 0, 0.0
+    for car in range(cars):
+        while cars + spaces < link.slots:
+            to_go_us = m.slots[r, slot(m, r, i, link.slots - 1 - spaces)] - now_us
+            if to_go_us <= 0 or link.wave_us - to_go_us > (car + spaces) * wave_per_slot_us:
+                break
+            spaces += 1
+        behind += max((m.slots[r, slot(m, r, i, car)] - now_us) * per_travel_us, (car + spaces) * per_slot)
+    total_m: float = (cars - behind) * link.length_m
+    return total_m
+
+
+@kernel
+def populate(m: Model, links: Table, vehicles: Table, speed_kmh: Table, now_us: int) -> None:
+    for r in range(len(m.link_state)):
+        for i in links:
+            cars = int(min(max(vehicles[i], 0.0) + uniform(m.random[r], i), m.links[i].slots))
+            _empty(m, r, i)
+            _fill(m, r, i, cars, speed_kmh[i], now_us)
+            m.link_state[r, i].progress_m = progress_m(m, r, i, now_us)
+
+
+@rule
+def _empty(m: Model, r: int, i: int) -> None:
+    link, state = m.links[i], m.link_state[r, i]
+    state.front = state.cars = state.in_lanes = 0
+    m.slots[r, link.first_slot : link.first_slot + link.slots] = LONG_AGO
+    for k in range(link.first_lane, link.end_lane):
+        lane = m.lanes[k]
+        m.lane_state[r, k].cars = 0
+        m.places[r, lane.first_place : lane.first_place + lane.places] = NONE
+
+
+@rule
+def _fill(m: Model, r: int, i: int, cars: int, speed_kmh: float, now_us: int) -> None:
+    """Make an empty link look as if it had long carried the flow that this density and speed imply."""
+    link = m.links[i]
+    m.link_state[r, i].cars = cars
+    if cars == 0 or speed_kmh <= 0:
+        return
+    crossing_us = link.length_m * 3.6 / speed_kmh * TICK_US
+    # The comparison is false for NaN, which so means free flow.
+    headway_us = (min(crossing_us, 1e12) if crossing_us > link.travel_us else link.travel_us) / cars
+    for car in range(cars):
+        m.slots[r, slot(m, r, i, cars - 1 - car)] = now_us + link.travel_us - int((car + 0.5) * headway_us)
+    spaces = link.slots - cars
+    for space in range(spaces):
+        since_us = int((space + 0.5) * max(headway_us, link.wave_us / spaces))
+        m.slots[r, slot(m, r, i, link.slots - 1 - space)] = now_us + link.wave_us - since_us
