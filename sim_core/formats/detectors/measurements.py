@@ -1,0 +1,89 @@
+"""Counts and speeds on a grid of intervals and detectors."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sim_core.errors import InputError
+from sim_core.formats.export import csv_chunks
+from sim_core.formats.tables import quoted
+
+Floats = NDArray[np.float64]
+Indexes = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """What a detector file says. `count` and `speed_kmh` are [interval, detector], and NaN where missing."""
+
+    origin: datetime | None
+    """The midnight that starts the first measured day, with a zone if one is known. None for plain seconds."""
+    interval_s: float
+    detectors: tuple[str, ...]
+    start_s: Floats
+    """Seconds elapsed since `origin`, in order. An interval for which the file has no row is left out."""
+    count: Floats
+    speed_kmh: Floats
+    notes: tuple[str, ...] = ()
+    """What the reader ignored or assumed, a sentence each."""
+
+    def by_link(self, link_of: Mapping[str, str]) -> "Measurements":
+        """A column per link: its detectors summed, and missing where any of them is."""
+        placed = [i for i, detector in enumerate(self.detectors) if detector in link_of]
+        if not placed:
+            raise InputError(
+                f"none of the measured detectors, such as {quoted(self.detectors[0])}, is placed on a link. "
+                "List them in the table of detectors and links."
+            )
+        links = {link: i for i, link in enumerate(dict.fromkeys(link_of[self.detectors[i]] for i in placed))}
+        group = np.array([links[link_of[self.detectors[i]]] for i in placed])
+        count, speed_kmh = sum_columns(self.count[:, placed], self.speed_kmh[:, placed], group)
+        notes = list(self.notes)
+        if unplaced := [detector for detector in self.detectors if detector not in link_of]:
+            notes.append(
+                f"Detectors on no link were left out: {len(unplaced)}, such as {quoted(unplaced[0])}."
+            )
+        measured = set(self.detectors)
+        if silent := [name for name, link in link_of.items() if link in links and name not in measured]:
+            count[:, [links[link_of[name]] for name in silent]] = np.nan
+            notes.append(
+                f"Links have no counts if one of their detectors is not in the file, as {quoted(silent[0])} is not."
+            )
+        return replace(self, detectors=tuple(links), count=count, speed_kmh=speed_kmh, notes=tuple(notes))
+
+    def time_at(self, elapsed_s: float) -> datetime | None:
+        """What the file's clock showed `elapsed_s` after `origin`, daylight saving included."""
+        if self.origin is None:
+            return None
+        if self.origin.tzinfo is None:
+            return self.origin + timedelta(seconds=elapsed_s)
+        return (self.origin.astimezone(UTC) + timedelta(seconds=elapsed_s)).astimezone(self.origin.tzinfo)
+
+    def plain_csv(self) -> Iterator[str]:
+        """The plain layout, in pieces: a row for every interval and detector, empty where missing."""
+        width = 3 if np.isnan(self.speed_kmh).all() else 4
+        header = ("time", "detector", "count", "speed_kmh")[:width]
+        return csv_chunks(header, (row[:width] for row in self._rows()))
+
+    def _rows(self) -> Iterator[tuple[str | float, str, float, float]]:
+        for start_s, counts, speeds in zip(self.start_s.tolist(), self.count, self.speed_kmh, strict=True):
+            moment = self.time_at(start_s)
+            time = moment.isoformat() if moment else start_s
+            for row in zip(self.detectors, counts.round(6).tolist(), speeds.round(6).tolist(), strict=True):
+                yield time, *row
+
+
+def sum_columns(count: Floats, speed_kmh: Floats, group: Indexes) -> tuple[Floats, Floats]:
+    """Sum the columns of each group, numbered from 0, and weigh their speeds by their counts."""
+    order = np.argsort(group, kind="stable")
+    starts = np.flatnonzero(np.diff(group[order], prepend=-1))
+    count, speed_kmh = count[:, order], speed_kmh[:, order]
+    # A column that is alone in its group keeps its speed even where it has no count.
+    weight = np.where(np.bincount(group)[group[order]] == 1, 1.0, count)
+    weight[np.isnan(speed_kmh) & ~np.isnan(weight)] = 0
+    with np.errstate(invalid="ignore"):
+        weighted = np.add.reduceat(weight * np.nan_to_num(speed_kmh), starts, axis=1)
+        return np.add.reduceat(count, starts, axis=1), weighted / np.add.reduceat(weight, starts, axis=1)

@@ -1,0 +1,127 @@
+"""Turn bays from segment.csv, and turns from movement.csv."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from sim_core.formats.gmns.dataset import Dataset, open_to_cars
+from sim_core.formats.tables import NamedTable, key
+from sim_core.network import Link, Turn
+
+Ways = Mapping[str, list[Link]]
+"""What each row of link.csv became: one link, two if it is undirected, none if it is closed to cars."""
+Pair = tuple[str, str]
+
+_DIRECTIONS = {"thru": "straight", "through": "straight", "left": "left", "right": "right", "uturn": "back"}
+_GIVES_WAY = {"yield", "stop", "stop2way"}
+_BAY_REACH = 0.1
+"""A segment is a turn bay if it ends within this share of the link's length from the junction."""
+
+
+@dataclass
+class Movements:
+    turns: list[Turn] = field(default_factory=list)
+    signalised: set[str] = field(default_factory=set)
+    minor: set[Pair] = field(default_factory=set)
+    """The turns that face a give-way or stop sign."""
+
+
+def read_bays_m(dataset: Dataset, ways: Ways, metres_per_unit: float) -> dict[str, float]:
+    """The length of the left-turn bay of each link that has one."""
+    table = dataset.optional("segment", ("link_id", "ref_node_id", "start_lr", "end_lr"), ("l_lanes_added",))
+    if table is None:
+        return {}
+    bays_m = {}
+    spans_m = zip(*(table.values(end) * metres_per_unit for end in ("start_lr", "end_lr")), strict=True)
+    rows = zip(
+        _links(table, "link_id", ways),
+        table.ids("ref_node_id"),
+        spans_m,
+        table.values("l_lanes_added"),
+        strict=True,
+    )
+    for links, node, span_m, added in rows:
+        if links and added > 0 and not math.isnan(sum(span_m)):
+            link = links[0]
+            near_m, far_m = sorted(span_m if node == link.target else (link.length_m - at for at in span_m))
+            if near_m <= _BAY_REACH * link.length_m and far_m > 0:
+                bays_m[link.id] = round(float(min(far_m, link.length_m)), 3)
+    dataset.count("Segments other than left-turn bays, which were ignored", len(table.lines) - len(bays_m))
+    return bays_m
+
+
+def read_movements(dataset: Dataset, ways: Ways) -> Movements:
+    """Rows that join the same two links are lanes of one turn."""
+    found = Movements()
+    table = dataset.optional(
+        "movement",
+        ("node_id", "ib_link_id", "ob_link_id"),
+        ("start_ib_lane", "end_ib_lane", "type", "ctrl_type", "allowed_uses"),
+    )
+    if table is None:
+        return found
+    lanes: dict[Pair, set[int]] = defaultdict(set)
+    direction: dict[Pair, dict[str, str]] = defaultdict(dict)
+    inbound, outbound = _links(table, "ib_link_id", ways), _links(table, "ob_link_id", ways)
+    first, last = table.values("start_ib_lane"), table.values("end_ib_lane")
+    kinds, controls, uses = table.text("type"), table.text("ctrl_type"), table.text("allowed_uses")
+    for row, node in enumerate(table.ids("node_id")):
+        if not (inbound[row] and outbound[row] and open_to_cars(uses[row])):
+            continue
+        source = next((link for link in inbound[row] if link.target == node), None)
+        target = next((link for link in outbound[row] if link.source == node), None)
+        if source is None:
+            raise table.fault(row, "ib_link_id", f"does not end at node {node!r}")
+        if target is None:
+            raise table.fault(row, "ob_link_id", f"does not start at node {node!r}")
+        pair = source.id, target.id
+        lanes[pair] |= _lanes(source, first[row], last[row])
+        if key(kinds[row]) in _DIRECTIONS:
+            direction[pair] = {"direction": _DIRECTIONS[key(kinds[row])]}
+        if key(controls[row]).startswith("signal"):
+            found.signalised.add(node)
+        if key(controls[row]) in _GIVES_WAY:
+            found.minor.add(pair)
+    for pair, used in lanes.items():
+        fields = {"source": pair[0], "target": pair[1], "share": 0, "lanes": sorted(used)}
+        found.turns.append(Turn.model_validate(fields | direction[pair]))
+    return found
+
+
+def obey_signs(turns: list[Turn], minor: set[Pair]) -> list[Turn]:
+    """Make signed turns give way to the others of one node, whichever of them geometry would favour."""
+    waits = {((turn.source, turn.target), other) for turn in turns for other in turn.yields_to}
+    major = [(turn.source, turn.target) for turn in turns if (turn.source, turn.target) not in minor]
+    ruled = []
+    for turn in turns:
+        pair = turn.source, turn.target
+        if pair in minor:
+            merging = [other for other in major if other[1] == turn.target]
+            crossing = [other for other in major if (other, pair) in waits]
+            # At a signal, a signed turn is a slip lane that passes the lights.
+            update = {"yields_to": tuple(dict.fromkeys([*turn.yields_to, *merging, *crossing])), "lights": ""}
+        else:
+            update = {"yields_to": tuple(other for other in turn.yields_to if other not in minor)}
+        ruled.append(turn.model_copy(update=update))
+    return ruled
+
+
+def _links(table: NamedTable, column: str, ways: Ways) -> list[list[Link]]:
+    ids = table.ids(column)
+    for row, link in enumerate(ids):
+        if link not in ways:
+            raise table.fault(row, column, "is not in link.csv")
+    return [ways[link] for link in ids]
+
+
+def _lanes(link: Link, first: float, last: float) -> set[int]:
+    """GMNS counts lanes from 1 at the centre line, and left pockets from -1. Here lane 0 is at the kerb."""
+    if math.isnan(first):
+        return set(range(link.lanes))
+    innermost = link.lanes if link.bay_m else link.lanes - 1
+    ends = [
+        innermost if number < 0 else max(link.lanes - max(int(number), 1), 0)
+        for number in (first, first if math.isnan(last) else last)
+    ]
+    return set(range(min(ends), max(ends) + 1))
