@@ -1,0 +1,55 @@
+"""What a logical process needs from the model that it runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stm_server.protocol.calls import Input
+
+
+class Model(ABC):
+    """A simulation of some part of a world. Four methods get it checkpoints, rollback and reconnection.
+
+    After `restore`, the same calls must give the same observations, so a snapshot includes any random state.
+    """
+
+    inputs: Mapping[str, float | Input] = {}
+    """The variables that it reads, each with the value to assume where there is no data.
+
+    An `Input` in place of the number says more exactly what to read, under any name.
+    """
+    initial: Sequence[str] = ()
+    """The variables that `begin` would like to know."""
+
+    @abstractmethod
+    def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
+        """Simulate [start, end), given the mean of each input over that time."""
+
+    @abstractmethod
+    def observe(self) -> Mapping[str, float | tuple[float, float]]:
+        """The estimates for the last `advance` by variable: a value, or a value and its standard deviation."""
+
+    @abstractmethod
+    def snapshot(self) -> Any:
+        """A copy of all the state that `advance` changes."""
+
+    @abstractmethod
+    def restore(self, snapshot: Any) -> None:
+        """Return to a snapshot, which must stay usable."""
+
+    def begin(self, time: float, known: Mapping[str, float]) -> None:  # noqa: B027 - optional
+        """Start, or start over, at `time`, given those of `initial` that the memory has a value for."""
+
+    def successor(self, now: float) -> "Model | None":
+        """A model to take over from `now`, for one whose area moves. This one is restored to `now` first."""
+        return None
+
+    def close(self) -> None:  # noqa: B027 - optional
+        """Release what the model holds outside this process."""
+
+
+def declared_inputs(model: Model) -> dict[str, Input]:
+    return {
+        name: item if isinstance(item, Input) else Input(variable=name, default=item)
+        for name, item in model.inputs.items()
+    }

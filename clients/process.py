@@ -1,0 +1,204 @@
+"""The logical process: runs a model ahead of the clock, publishes what it finds, and rolls back when told."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from clients.model import Model
+from clients.trajectory import Step, Trajectory, columns
+from clients.transport import Transport, backoff, insist
+from sim_core.errors import InputError
+from stm_server.protocol import calls
+from stm_server.protocol.errors import NotFoundError, RolledBackError, StmError, UnavailableError
+from stm_server.protocol.replies import WorldState
+
+_log = logging.getLogger(__name__)
+_Result = TypeVar("_Result")
+
+_DRAFTS = 1
+"""A process publishes this many intervals past the horizon, and computes them again when they come within it.
+
+On a two-way road each neighbour needs the other's next interval. Without a draft to read, whoever went
+first would have to guess, and be rolled back for it in every interval.
+"""
+_POLL_S = 20.0
+
+
+class LogicalProcess:
+    """`await run()` until cancelled. It outlasts any outage of the server or the network."""
+
+    _world: WorldState
+    _trajectory: Trajectory
+
+    def __init__(self, name: str, model: Model, transport: Transport, *, threaded: bool = True) -> None:
+        """With `threaded`, the model computes in a worker thread while the process keeps its lease alive."""
+        self.name = name
+        self.model = model
+        self._transport = transport
+        self._threaded = threaded
+        self._joined = False
+        self._epoch = self._serial = 0
+        self._firm = 0
+        """The first interval whose reads are not yet logged and whose estimates are not yet final."""
+        self._now = -math.inf
+        self._heard_at = 0.0
+        self._pace = 1.0
+        """World seconds per wall second, as last seen."""
+
+    @property
+    def predictions(self) -> dict[float, Mapping[str, Any]]:
+        """The model's own observations by the start of their interval. They go on growing while cut off."""
+        return {number * self._world.interval: step.outputs for number, step in self._trajectory.steps.items()}
+
+    async def join(self) -> None:
+        """Enter the world, waiting for it if need be. `run` does this if it has not been done."""
+        self._world = await insist(self._transport, calls.GetWorld(), also=(NotFoundError,))
+        joined = await insist(self._transport, calls.Join(name=self.name))
+        if self._now == -math.inf:
+            self._take_over(self.model)
+        elif self._world.now < self._now or self._world.interval != self._trajectory.interval:
+            self._trajectory.interval = self._world.interval
+            self._trajectory.forget(before=2**62)
+        self._epoch, self._serial = joined.epoch, max(joined.serial, self._serial)
+        self._now, self._heard_at = self._world.now, time.monotonic()
+        self._firm, self._joined = self._number(self._now), True
+
+    async def run(self) -> None:
+        pauses: Iterator[float] | None = None
+        while True:
+            try:
+                if not self._joined:
+                    await self.join()
+                await self._run_ahead()
+                pauses = None
+                await self._wait()
+            except RolledBackError as notice:
+                self._epoch, self._firm = notice.epoch, min(self._firm, self._number(notice.time))
+                self._hear(notice.now)
+            except NotFoundError:
+                self._joined = False  # The lease ran out, or the server lost the world.
+            except UnavailableError as error:
+                if pauses is None:
+                    _log.warning("%s is cut off and carries on alone: %s", self.name, error)
+                pauses = pauses or backoff()
+                await self._coast()
+                await asyncio.sleep(next(pauses))
+
+    async def leave(self) -> None:
+        """Withdraw, once `run` is cancelled. If the server does not hear of it, the lease runs out instead."""
+        with suppress(StmError, TimeoutError):
+            async with asyncio.timeout(1):
+                await self._transport.send(calls.Leave(process=self.name))
+        self.model.close()
+
+    def _number(self, moment: float) -> int:
+        return int(moment // self._world.interval)
+
+    def _goal(self, now: float) -> int:
+        return round(self._world.frontier(now) / self._world.interval)
+
+    def _hear(self, now: float) -> None:
+        if now > self._now:
+            moment = time.monotonic()
+            self._pace = (now - self._now) / max(moment - self._heard_at, 1e-3)
+            self._now, self._heard_at = now, moment
+
+    def _take_over(self, model: Model) -> None:
+        self.model, self._trajectory = model, Trajectory(model, self._world.interval)
+
+    async def _wait(self) -> None:
+        until = (self._number(self._now) + 1) * self._world.interval
+        timeout = min(_POLL_S, self._world.lease / 2)
+        clock = await self._transport.send(
+            calls.Wait(process=self.name, epoch=self._epoch, until=until, timeout=timeout)
+        )
+        self._hear(clock.now)
+
+    async def _run_ahead(self) -> None:
+        """Bring everything from the first interval that is not firm up to the horizon, in one read and one write."""
+        goal = self._goal(self._now)
+        if self._firm >= goal:
+            return
+        present, committed = self._number(self._now), self._number(self._now - self._world.max_lateness)
+        self._trajectory.forget(committed)
+        await self._move(present)
+        if not self._trajectory.reaches(self._firm):
+            await self._begin(self._firm if self._firm >= committed else present)
+        first, trajectory = self._firm, self._trajectory
+        span = {"start": first * trajectory.interval, "step": trajectory.interval, "steps": goal + _DRAFTS - first}
+        series = await self._transport.send(calls.ReadSeries(**self._stamp(span), inputs=trajectory.inputs))
+        steps = await self._compute(trajectory.extend, first, self._rows(series.values, goal + _DRAFTS - first))
+        values, spreads = columns(steps)
+        self._check_for_echoes(values)
+        await self._transport.send(calls.WriteSeries(**self._stamp(span), values=values, spreads=spreads))
+        self._firm = goal
+
+    def _stamp(self, span: Mapping[str, float]) -> dict[str, Any]:
+        self._serial += 1
+        return {**span, "process": self.name, "epoch": self._epoch, "serial": self._serial, "drafts": _DRAFTS}
+
+    def _rows(self, series: Mapping[str, list[float | None]], steps: int) -> list[dict[str, float]]:
+        assumed = {name: item.default for name, item in self._trajectory.inputs.items() if item.default is not None}
+        return [
+            assumed | {name: value for name, values in series.items() if (value := values[i]) is not None}
+            for i in range(steps)
+        ]
+
+    def _check_for_echoes(self, published: Mapping[str, object]) -> None:
+        for item in self._trajectory.inputs.values():
+            if item.view == "all" and item.variable in published:
+                raise InputError(f"{self.name} both reads and publishes {item.variable!r}, so it would confirm itself")
+
+    async def _move(self, present: int) -> None:
+        successor = self.model.successor(self._now)
+        if successor is None:
+            return
+        retiring = self._trajectory
+        known = await self._look(successor, present)
+        if retiring.reaches(present):
+            await self._compute(retiring.return_to, present)
+        self._take_over(successor)
+        await self._compute(self._trajectory.begin, present, known)
+        retiring.model.close()
+        self._firm = present
+
+    async def _begin(self, number: int) -> None:
+        await self._compute(self._trajectory.begin, number, await self._look(self.model, number))
+        self._firm = number
+
+    async def _look(self, model: Model, number: int) -> dict[str, float]:
+        """What the memory knows of the model's `initial` variables at the start of an interval."""
+        if not model.initial:
+            return {}
+        interval = self._world.interval
+        look = calls.GetTable(variables=list(model.initial), start=number * interval, step=interval)
+        table = await self._transport.send(look)
+        return {name: value for name, (value,) in table.values.items() if value is not None}
+
+    async def _coast(self) -> None:
+        """Cut off, keep up with where the clock must be, under the last inputs. A later read checks them."""
+        steps: dict[int, Step] = self._trajectory.steps
+        if not steps:
+            return
+        elapsed = min(self._pace * (time.monotonic() - self._heard_at), self._world.horizon)
+        last = max(steps)
+        missing = self._goal(self._now + elapsed) + _DRAFTS - last - 1
+        await self._compute(self._trajectory.extend, last + 1, [steps[last].inputs] * missing)
+
+    async def _compute(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Do the model's work. However long a kernel or its first compilation takes, the lease is renewed."""
+        if not self._threaded:
+            return work(*arguments)
+        job = asyncio.get_running_loop().run_in_executor(None, work, *arguments)
+        try:
+            while not (await asyncio.wait([job], timeout=self._world.lease / 4))[0]:
+                with suppress(StmError):
+                    await self._transport.send(calls.Wait(process=self.name, epoch=self._epoch))
+        except asyncio.CancelledError:
+            await asyncio.wait([job], timeout=1)  # Let the model finish before anyone closes it.
+            raise
+        return job.result()

@@ -1,0 +1,78 @@
+"""A model's run, interval by interval, with a checkpoint before each."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from clients.model import Model, declared_inputs
+from sim_core.errors import InputError
+
+
+class Step(NamedTuple):
+    inputs: Mapping[str, float]
+    outputs: Mapping[str, float | tuple[float, float]]
+
+
+class Trajectory:
+    """Intervals go by number. A model is a pure function of its inputs, so a step whose inputs stand is kept."""
+
+    def __init__(self, model: Model, interval: float) -> None:
+        self.model = model
+        self.interval = interval
+        self.inputs = declared_inputs(model)
+        self.steps: dict[int, Step] = {}
+        self._checkpoints: dict[int, Any] = {}
+        self._pristine = model.snapshot()
+        self._position: int | None = None
+
+    def reaches(self, number: int) -> bool:
+        """Whether there is a checkpoint at the start of that interval."""
+        return number in self._checkpoints
+
+    def begin(self, number: int, known: Mapping[str, float]) -> None:
+        self.model.restore(self._pristine)
+        self.model.begin(number * self.interval, known)
+        self.steps, self._checkpoints, self._position = {}, {number: self.model.snapshot()}, number
+
+    def return_to(self, number: int) -> None:
+        if self._position != number:
+            self.model.restore(self._checkpoints[number])
+            self._position = number
+
+    def extend(self, first: int, inputs: Sequence[Mapping[str, float]]) -> list[Step]:
+        """Run from the checkpoint at `first` under these inputs, one mapping per interval."""
+        for number, given in enumerate(inputs, first):
+            if number not in self.steps or self.steps[number].inputs != given:
+                self._compute(number, given)
+        return [self.steps[number] for number in range(first, first + len(inputs))]
+
+    def forget(self, before: int) -> None:
+        for number in [number for number in self._checkpoints if number < before]:
+            del self._checkpoints[number]
+            self.steps.pop(number, None)
+
+    def _compute(self, number: int, inputs: Mapping[str, float]) -> None:
+        self.return_to(number)
+        later = number
+        while self.steps.pop(later, None):
+            later += 1
+            del self._checkpoints[later]
+        self.model.advance(number * self.interval, (number + 1) * self.interval, inputs)
+        self.steps[number] = Step(inputs, dict(self.model.observe()))
+        self._checkpoints[number + 1] = self.model.snapshot()
+        self._position = number + 1
+
+
+def columns(steps: Sequence[Step]) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+    """The steps' values and spreads, as a series for each variable."""
+    values: dict[str, list[float]] = {}
+    spreads: dict[str, list[float]] = {}
+    for name in steps[0].outputs:
+        series: list[Any] = [step.outputs.get(name, math.nan) for step in steps]
+        if isinstance(series[0], tuple):
+            values[name], spreads[name] = map(list, zip(*series, strict=True))
+        else:
+            values[name] = list(map(float, series))
+        if not math.isfinite(sum(values[name])):
+            raise InputError(f"the model must observe a finite value of {name!r} after every advance")
+    return values, spreads

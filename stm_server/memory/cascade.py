@@ -1,0 +1,158 @@
+"""Rolling back, and how one rollback leads to the next."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from stm_server.memory.rules import Verdict, judge_readers
+from stm_server.memory.variable import Awaited, Variable
+from stm_server.memory.world import KEPT, Process, World
+from stm_server.protocol.replies import Cause, Rollback
+
+MOST_RETURNS = 8
+"""One cascade may send a process back this often without progress. After that it is damped."""
+
+
+class Shift(NamedTuple):
+    """What a variable reads as may have changed in [start, end)."""
+
+    variable: Variable
+    start: float
+    end: float
+    cause: Cause
+    parent: int | None = None
+    since: float = math.inf
+    """When the change began, if the counts say so. Whoever it catches out goes back at least that far."""
+    only: str | None = None
+    """The one reader to judge."""
+
+
+class _Order(NamedTuple):
+    verdict: Verdict
+    cause: Cause
+    parent: int | None
+
+
+def cascade(world: World, shifts: Iterable[Shift], refuted: Iterable[Verdict] = ()) -> list[Rollback]:
+    """Judge the readers and roll them back, in rounds, until no anti-write is left to judge.
+
+    All the verdicts of a round are reached before any is carried out, so their order does not matter.
+    """
+    orders = [*(_Order(verdict, "sensor", None) for verdict in refuted), *_judge(world, shifts)]
+    rollbacks: list[Rollback] = []
+    while orders:
+        earliest: dict[str, _Order] = {}
+        for order in sorted(orders, key=lambda order: (order.verdict.time, order.cause != "sensor")):
+            earliest.setdefault(order.verdict.process, order)
+        withdrawn: list[Shift] = []
+        for name, order in sorted(earliest.items()):
+            process = world.processes[name]
+            if not _damp(world, process, order):
+                rollbacks.append(_record(world, order))
+                withdrawn += _roll_back(world, process, rollbacks[-1])
+        orders = _judge(world, withdrawn)
+    return rollbacks
+
+
+def _judge(world: World, shifts: Iterable[Shift]) -> list[_Order]:
+    return [
+        _Order(
+            verdict._replace(time=max(min(verdict.time, shift.since), world.committed)),
+            shift.cause,
+            shift.parent,
+        )
+        for shift in shifts
+        if shift.variable.reads
+        for verdict in judge_readers(shift.variable, shift.start, shift.end, world.committed)
+        if shift.only in (None, verdict.process)
+    ]
+
+
+def _damp(world: World, process: Process, order: _Order) -> bool:
+    """Whether to pass a process over. Its rollbacks must move forward or run out, so every cascade ends."""
+    if process.era != world.era:
+        process.era, process.returns = world.era, 0
+    elif order.parent is not None and order.verdict.time <= process.restores[-1][1]:
+        process.returns += 1
+    if order.parent is None or process.returns <= MOST_RETURNS:
+        return False
+    if process.name not in world.damped:
+        world.damped.add(process.name)
+        world.announce("process", name=process.name, state="damped")
+    return True
+
+
+def reopen(world: World) -> list[Shift]:
+    """Begin a new era, in which the damped processes are judged afresh."""
+    world.era += 1
+    damped, world.damped = sorted(world.damped), set()
+    return [
+        Shift(world.variables[variable], -math.inf, math.inf, "peer", only=name)
+        for name in damped
+        for variable in sorted(world.processes[name].reads)
+    ]
+
+
+def _record(world: World, order: _Order) -> Rollback:
+    number = world.rollbacks[-1].id + 1 if world.rollbacks else 1
+    rollback = Rollback(id=number, at=world.now, cause=order.cause, parent=order.parent, **order.verdict._asdict())
+    world.rollbacks.append(rollback)
+    if len(world.rollbacks) > KEPT:
+        world.rollbacks.popleft()
+    world.announce("rollback", **rollback.model_dump())
+    return rollback
+
+
+def _roll_back(world: World, process: Process, rollback: Rollback) -> list[Shift]:
+    """Drop the process's reads and estimates from that time on. Returns the anti-writes to judge at once."""
+    time = rollback.time
+    process.epoch += 1
+    process.rollbacks += 1
+    process.recovering = rollback.id
+    process.ahead_to = min(process.ahead_to, time)
+    process.restores = [
+        *(restore for restore in process.restores if restore[1] < time),
+        (process.epoch, time),
+    ]
+    drop_reads(world, process, time)
+    shifts = []
+    for name in sorted(process.writes):
+        variable = world.variables[name]
+        line = variable.estimates.by_writer.get(process.name)
+        if not line or line.ends[-1] <= time:
+            continue
+        end = line.ends[-1]
+        if not variable.awaited:
+            variable.before_rollback = variable.estimates.copy()
+            if world.settings.cancellation == "settled":
+                variable.held = Awaited(rollback.id, time, end)
+        variable.awaited.setdefault(process.name, Awaited(rollback.id, time, end))
+        process.awaited.add(name)
+        variable.write(process.name, time, end)
+        if not variable.held:
+            shifts.append(Shift(variable, time, end, "peer", rollback.id))
+    return shifts
+
+
+def drop_reads(world: World, process: Process, time: float) -> None:
+    for name in list(process.reads):
+        reads = world.variables[name].reads
+        log = reads[process.name]
+        if log.ends[-1] > time:
+            log.cut(time)
+            if not log:
+                del reads[process.name]
+                process.reads.remove(name)
+
+
+def release(world: World, process: Process, names: Iterable[str]) -> list[Shift]:
+    """Stop awaiting a writer. A variable that awaits nobody else shows its readers the new composite."""
+    shifts = []
+    for name in sorted(names):
+        variable = world.variables[name]
+        del variable.awaited[process.name]
+        process.awaited.remove(name)
+        if variable.held and not variable.awaited:
+            held, variable.held = variable.held, None
+            shifts.append(Shift(variable, held.start, held.end, "peer", held.rollback))
+    return shifts

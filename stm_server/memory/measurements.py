@@ -1,0 +1,60 @@
+"""The measurements of one variable."""
+
+import math
+from dataclasses import dataclass, field
+
+from stm_server.memory.reading import Reading
+from stm_server.memory.timeline import Timeline
+from stm_server.protocol.replies import Measurement
+
+HOUR = 3600.0
+"""A count is read as a rate per this many seconds."""
+
+Slot = tuple[bool, float, float | None]
+"""Whether it is a count, its start and its end. A later report for the same slot is a correction."""
+
+
+def slot_of(measurement: Measurement) -> Slot:
+    return measurement.count is not None, measurement.start, measurement.end
+
+
+def end_of(measurement: Measurement) -> float:
+    return math.inf if measurement.end is None else measurement.end
+
+
+@dataclass(slots=True)
+class Measurements:
+    posted: dict[Slot, Measurement] = field(default_factory=dict)
+    """In the order of posting. Where two of one kind overlap, the later one shows."""
+    values: Timeline[Reading] = field(default_factory=Timeline)
+    counts: Timeline[Reading] = field(default_factory=Timeline)
+
+    def add(self, measurement: Measurement) -> None:
+        self.posted.pop(slot_of(measurement), None)
+        self.posted[slot_of(measurement)] = measurement
+        self._show(measurement)
+
+    def remove(self, measurement: Measurement) -> None:
+        del self.posted[slot_of(measurement)]
+        self.values, self.counts = Timeline(), Timeline()
+        for remaining in self.posted.values():
+            self._show(remaining)
+
+    def forget(self, before: float) -> list[int]:
+        """Drop those that are over by then, and return their ids."""
+        over = [old for old in self.posted.values() if end_of(old) <= before]
+        # An open-ended value is over once a later one that began by then has replaced it.
+        held = [old for old in self.posted.values() if old.end is None and old.start <= before]
+        over += held[:-1]
+        for old in over:
+            del self.posted[slot_of(old)]
+        self.values.forget(before)
+        self.counts.forget(before)
+        return [old.id for old in over]
+
+    def _show(self, measurement: Measurement) -> None:
+        start, end = measurement.start, end_of(measurement)
+        if measurement.count is not None:
+            self.counts.assign(start, end, Reading(measurement.count * HOUR / (end - start), "count"))
+        elif measurement.value is not None:
+            self.values.assign(start, end, Reading(measurement.value, "value"))

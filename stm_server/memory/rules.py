@@ -1,0 +1,148 @@
+"""Who must roll back, and to when. These functions judge; `world` carries out the verdicts."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from functools import cache
+from typing import Literal, NamedTuple
+
+from stm_server.memory.changes import LOOK_BACK_S, Change, find_change
+from stm_server.memory.reading import Reading
+from stm_server.memory.timeline import Timeline
+from stm_server.memory.variable import LoggedRead, Variable, instant
+
+_OUTLOOK_ERRORS = 1.5
+"""A level that moves by fewer standard errors than this is not worth a rollback, whatever H is."""
+
+
+class Verdict(NamedTuple):
+    process: str
+    time: float
+    variable: str
+    rule: Literal["threshold", "window", "change", "refuted"]
+    was: float | None
+    became: float | None
+    tolerance: float
+
+
+class _Gap(NamedTuple):
+    """A logged read beside what the same read would return now."""
+
+    start: float
+    was: float
+    became: float
+    tolerance: float
+
+
+def judge_readers(variable: Variable, start: float, end: float, committed: float) -> Iterator[Verdict]:
+    """The rollback rule, |G(t) − v| > H, for the reads that a change in [start, end) bears on."""
+    window = variable.rule.window
+    current = cache(variable.over)
+    for reader, log in variable.reads.items():
+        asker = reader if variable.method == "sample" else ""
+        verdicts, gaps = [], []
+        for a, b, (was, view, default) in log.overlapping(max(start - window, committed), end + window):
+            reading = current(a, b, view, asker, default)
+            became = reading.value if reading else None
+            tolerance = variable.tolerance(was or 0.0)
+            if reading and reading.kind == "count" and was is not None:
+                # Counts are too noisy for H. They have a test of their own.
+                gaps.append(_Gap(a, was, was, tolerance))
+                continue
+            if reading and reading.kind == "outlook":
+                tolerance = max(tolerance, _OUTLOOK_ERRORS * reading.spread)
+            if was is None or became is None:
+                broken = was is not became
+            elif window and reading and reading.kind != "value":
+                gaps.append(_Gap(a, was, became, tolerance))
+                continue
+            else:
+                broken = abs(became - was) > tolerance
+            if broken:
+                time = start if a < start < b else a
+                verdicts.append(Verdict(reader, time, variable.name, "threshold", was, became, tolerance))
+                break
+        if window and (gap := _first_broken_window(gaps, window, log)):
+            verdicts.append(Verdict(reader, gap.start, variable.name, "window", *gap[1:]))
+        if verdicts:
+            yield min(verdicts, key=lambda verdict: verdict.time)
+
+
+def _first_broken_window(gaps: list[_Gap], window: float, log: Timeline[LoggedRead]) -> _Gap | None:
+    """The means of the first window whose sides differ, and the time of the first read in it to blame."""
+    if all(abs(gap.became - gap.was) <= gap.tolerance for gap in gaps):
+        return None
+    starts = [gap.start for gap in gaps]
+    for first, opening in enumerate(starts):
+        last = bisect_left(starts, opening + window, first + 1)
+        inside = gaps[first:last]
+        # Part of a window may hold the peak of a cycle without its trough, so only a short log is judged on one.
+        cut_short = bisect_left(log.starts, opening + window) - bisect_left(log.starts, opening) > len(inside)
+        if cut_short or (opening + window > log.ends[-1] and opening > log.starts[0]):
+            continue
+        _, was, became, tolerance = (sum(column) / len(inside) for column in zip(*inside, strict=True))
+        if abs(became - was) > tolerance:
+            sign = math.copysign(1, became - was)
+            blamed = next((gap for gap in inside if sign * (gap.became - gap.was) > gap.tolerance), inside[0])
+            return _Gap(blamed.start, was, became, tolerance)
+    return None
+
+
+def judge_by_value(variable: Variable, start: float, end: float) -> Iterator[Verdict]:
+    """The writers whose estimates a value stated for [start, end) refutes."""
+    for writer, line in variable.estimates.by_writer.items():
+        for a, b, (estimate, *_) in line.within(start, end):
+            stated = variable.over(a, b, "measured")
+            if stated and abs(stated.value - estimate) > (tolerance := variable.tolerance(estimate)):
+                yield Verdict(writer, a, variable.name, "refuted", estimate, stated.value, tolerance)
+                break
+
+
+def judge_by_counts(variable: Variable, end: float, committed: float, evidence: float) -> Iterator[Verdict]:
+    """The readers and writers whom the counts up to `end` prove wrong."""
+    if not variable.measured or not variable.outlook:
+        return
+    stated, dispersion = variable.measured.values, variable.outlook.dispersion
+    recent = variable.measured.counts.overlapping(max(end - LOOK_BACK_S, committed), end)
+    counts = [(a, b, reading.value) for a, b, reading in recent if not (stated and stated.within(a, b))][::-1]
+    if not counts:
+        return
+    floor = variable.tolerance(counts[0][2])
+
+    def test(rows: Iterator[tuple[float, float, float, float]]) -> Change | None:
+        return find_change(rows, evidence=evidence, floor=floor, dispersion=dispersion)
+
+    for reader, log in variable.reads.items():
+        if change := test(_beside_reads(counts, log)):
+            yield Verdict(reader, change.time, variable.name, "change", change.expected, change.measured, floor)
+
+    # One writer's estimate is as noisy as the counts, so the test is of the composite.
+    unused = [count for count in counts if count[0] >= variable.refuted_until]
+    if variable.estimates.by_writer and (change := test(_beside(unused, variable.composite()))):
+        variable.refuted_until = end
+        for writer, line in variable.estimates.by_writer.items():
+            if pieces := line.within(change.time, end):
+                own = sum((b - a) * item[0] for a, b, item in pieces) / sum(b - a for a, b, _ in pieces)
+                if abs(own - change.measured) > floor:
+                    yield Verdict(writer, change.time, variable.name, "refuted", own, change.measured, floor)
+
+
+_Counts = list[tuple[float, float, float]]
+
+
+def _beside_reads(counts: _Counts, log: Timeline[LoggedRead]) -> Iterator[tuple[float, float, float, float]]:
+    for start, end, rate in counts:
+        i = bisect_left(log.starts, end) - 1
+        if i < 0:
+            return
+        # The read of an instant stands for the time until the next read.
+        stands = log.ends[i] > start or (log.ends[i] == instant(log.starts[i])[1] and i + 1 < len(log.starts))
+        if stands and (was := log.items[i][0]) is not None:
+            yield start, end, rate, was
+
+
+def _beside(counts: _Counts, line: Timeline[Reading]) -> Iterator[tuple[float, float, float, float]]:
+    for start, end, rate in counts:
+        if pieces := line.within(start, end):
+            seconds = sum(b - a for a, b, _ in pieces)
+            yield start, end, rate, sum((b - a) * reading.value for a, b, reading in pieces) / seconds

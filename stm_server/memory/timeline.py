@@ -1,0 +1,57 @@
+"""A partial function of time that is constant over half-open intervals."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+Item = TypeVar("Item")
+
+
+@dataclass(slots=True)
+class Timeline(Generic[Item]):
+    """Sorted pieces that do not overlap. They are kept as parallel lists, so a whole series is one splice."""
+
+    starts: list[float] = field(default_factory=list)
+    ends: list[float] = field(default_factory=list)
+    items: list[Item] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.items)
+
+    def copy(self) -> "Timeline[Item]":
+        return Timeline(self.starts[:], self.ends[:], self.items[:])
+
+    def overlapping(self, start: float = -math.inf, end: float = math.inf) -> Iterator[tuple[float, float, Item]]:
+        """The whole pieces that overlap [start, end)."""
+        span = slice(bisect_right(self.ends, start), bisect_left(self.starts, end))
+        return zip(self.starts[span], self.ends[span], self.items[span], strict=False)
+
+    def within(self, start: float, end: float) -> list[tuple[float, float, Item]]:
+        """The same pieces, trimmed to [start, end)."""
+        return [(a if a > start else start, b if b < end else end, item) for a, b, item in self.overlapping(start, end)]
+
+    def assign(self, start: float, end: float, item: Item) -> None:
+        self.splice(start, end, (start,), (end,), (item,))
+
+    def cut(self, start: float, end: float = math.inf) -> None:
+        self.splice(start, end, (), (), ())
+
+    def splice(
+        self, start: float, end: float, starts: Sequence[float], ends: Sequence[float], items: Sequence[Item]
+    ) -> None:
+        """Replace all of [start, end) with these pieces, which lie within it."""
+        first, last = bisect_right(self.ends, start), bisect_left(self.starts, end)
+        if first < last and self.ends[last - 1] > end:
+            starts, ends, items = (*starts, end), (*ends, self.ends[last - 1]), (*items, self.items[last - 1])
+        if first < last and self.starts[first] < start:
+            starts, ends, items = (self.starts[first], *starts), (start, *ends), (self.items[first], *items)
+        self.starts[first:last] = starts
+        self.ends[first:last] = ends
+        self.items[first:last] = items
+
+    def forget(self, before: float) -> None:
+        """Drop the pieces that are over by then."""
+        if over := bisect_right(self.ends, before):
+            del self.starts[:over], self.ends[:over], self.items[:over]

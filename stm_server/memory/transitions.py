@@ -1,0 +1,290 @@
+"""Every change of a world's state. Each transition checks first and changes after, so a refusal changes nothing."""
+
+import math
+from functools import singledispatch
+from itertools import repeat
+from typing import Any
+
+from pydantic import ValidationError
+
+from stm_server.memory import fossils, queries
+from stm_server.memory.cascade import Shift, cascade, drop_reads, release, reopen
+from stm_server.memory.measurements import Measurements, end_of
+from stm_server.memory.outlook import FRESH_S
+from stm_server.memory.rules import Verdict, judge_by_counts, judge_by_value
+from stm_server.memory.sensing import declare_sensors, digest
+from stm_server.memory.timeline import Timeline
+from stm_server.memory.variable import LoggedRead, instant
+from stm_server.memory.world import EVER, Process, World, remember
+from stm_server.protocol import calls, replies
+from stm_server.protocol.base import MAX_PROCESSES, Message
+from stm_server.protocol.calls import Call, Reply
+from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError
+from stm_server.protocol.settings import Settings
+
+
+def apply(world: World, call: Call[Reply], key: str | None = None) -> Reply:
+    """Carry out a call. One that repeats an idempotency `key` gets the first reply, and does nothing."""
+    if not call.mutates:
+        answer: Reply = queries.answer(call, world)  # type: ignore[assignment]
+        return answer
+    key = key and f"{call.route} {key}"
+    if key and key in world.replies:
+        return call.reply_type().model_validate_json(world.replies[key])
+    reply: Reply = _transition(call, world)  # type: ignore[assignment]
+    if key:
+        remember(world.replies, key, reply.model_dump_json())
+    return reply
+
+
+@singledispatch
+def _transition(call: Call[Any], world: World) -> Message:
+    raise NotImplementedError(type(call))
+
+
+@_transition.register
+def _configure(call: calls.Configure, world: World) -> replies.WorldState:
+    try:
+        settings = Settings(**dict(world.settings) | {name: getattr(call, name) for name in call.model_fields_set})
+    except ValidationError as error:
+        raise InvalidError(error.errors()[0]["msg"]) from None
+    world.check_room(settings.priors)
+    if settings != world.settings:
+        if settings.interval != world.settings.interval:
+            world.forecasters.clear()
+        world.settings = settings
+        world.derive()
+        declare_sensors(world)
+        world.announce("settings")
+        measured = {name: -math.inf for name, variable in world.variables.items() if variable.measured}
+        everything = [Shift(variable, *EVER, "peer") for variable in world.variables.values()]
+        cascade(world, [*reopen(world), *digest(world, measured), *everything])
+    return queries.describe(world)
+
+
+@_transition.register
+def _set_clock(call: calls.SetClock, world: World) -> replies.Clock:
+    if call.speed is not None:
+        world.speed = call.speed
+    before, interval = world.now, world.settings.interval
+    if call.now is not None and call.now > before:
+        # A forecast is issued as the clock leaves it behind, when its cascade has had all the time there was.
+        if world.issued is None or world.issued.issued_at // interval < before // interval:
+            world.issued = queries.forecast(world, issue=True)
+        world.now = call.now
+        due = {name: before for name, end in world.upcoming.items() if end <= world.now}
+        new_interval = world.now // interval > before // interval
+        if new_interval:
+            due |= {name: before for name in world.forecasters if _gone_quiet(world, name)}
+        cascade(world, [*reopen(world), *digest(world, due)])
+        if new_interval:
+            fossils.collect(world)
+    world.announce("clock", now=world.now, speed=world.speed)
+    return replies.Clock(now=world.now, speed=world.speed)
+
+
+def _gone_quiet(world: World, name: str) -> bool:
+    outlook = world.variables[name].outlook
+    return bool(outlook and outlook.samples and outlook.samples[-1].end < world.now - FRESH_S)
+
+
+@_transition.register
+def _join(call: calls.Join, world: World) -> replies.Joined:
+    if call.name not in world.processes:
+        if len(world.processes) >= MAX_PROCESSES:
+            raise LimitError(f"a world holds at most {MAX_PROCESSES} processes")
+        world.processes[call.name] = Process(call.name, world.departed.pop(call.name, -1) + 1, world.now)
+        world.announce("process", name=call.name, state="joined")
+    process = world.processes[call.name]
+    return replies.Joined(name=process.name, epoch=process.epoch, serial=process.serial)
+
+
+@_transition.register
+def _leave(call: calls.Leave, world: World) -> replies.Outcome:
+    if call.process in world.departed:
+        return replies.Outcome(rollbacks=[])
+    process = world.process(call.process)
+    drop_reads(world, process, -math.inf)
+    shifts = release(world, process, process.awaited)
+    for name in sorted(process.writes):
+        world.variables[name].write(process.name, *EVER)
+        shifts.append(Shift(world.variables[name], *EVER, "peer"))
+    del world.processes[process.name]
+    world.damped.discard(process.name)
+    remember(world.departed, process.name, process.epoch)
+    world.announce("process", name=process.name, state="left")
+    return replies.Outcome(rollbacks=cascade(world, shifts))
+
+
+@_transition.register
+def _release(call: calls.Release, world: World) -> replies.Outcome:
+    process = world.process(call.process)
+    world.announce("process", name=process.name, state="released")
+    return replies.Outcome(rollbacks=cascade(world, release(world, process, process.awaited)))
+
+
+@_transition.register
+def _write(call: calls.Write, world: World) -> replies.Written:
+    process = world.process(call.process, call.epoch)
+    world.check_room([call.variable])
+    variable = world.variable(call.variable)
+    world.last_write += 1
+    world.writes[world.last_write] = process.name, variable.name, call.start, call.end
+    estimate = call.value, 0.0, call.weight, world.last_write
+    variable.write(process.name, call.start, call.end, (call.start, call.end), (estimate,))
+    process.writes.add(variable.name)
+    process.ahead_to = max(process.ahead_to, call.end)
+    awaited = variable.awaited.get(process.name)
+    shifts = [Shift(variable, call.start, call.end, "peer", awaited.rollback if awaited else None)]
+    if not awaited:
+        world.era += 1
+    elif call.end >= awaited.end:
+        shifts += release(world, process, [variable.name])
+    world.announce("process", name=process.name, state="published", ahead_to=process.ahead_to)
+    return replies.Written(id=world.last_write, rollbacks=cascade(world, shifts))
+
+
+@_transition.register
+def _anti_write(call: calls.AntiWrite, world: World) -> replies.Written:
+    if not 0 < call.id <= world.last_write:
+        raise NotFoundError(f"unknown write {call.id}")
+    writer, name, start, end = world.writes.pop(call.id, ("", "", 0.0, 0.0))
+    variable = world.peek(name)
+    for estimates in (variable.estimates, variable.shown):
+        for a, b, estimate in estimates.by_writer.get(writer, Timeline()).within(start, end):
+            if estimate[3] == call.id:
+                estimates.splice(writer, a, b)
+    world.era += 1
+    return replies.Written(id=call.id, rollbacks=cascade(world, [Shift(variable, start, end, "peer")]))
+
+
+@_transition.register
+def _read(call: calls.Read, world: World) -> replies.Value:
+    process = world.process(call.process, call.epoch)
+    world.check_room([call.variable])
+    reply = queries.value(world.variable(call.variable), call.time, process.name)
+    _log(world, process, call.variable).assign(*instant(call.time), (reply.value, "all", None))
+    return reply
+
+
+def _log(world: World, process: Process, name: str) -> Timeline[LoggedRead]:
+    reads = world.variable(name).reads
+    if name not in process.reads:
+        process.reads.add(name)
+        reads[process.name] = Timeline()
+    return reads[process.name]
+
+
+def _caller(call: calls.SeriesCall[Any], world: World) -> Process:
+    process = world.process(call.process, call.epoch)
+    if call.serial <= process.serial:
+        raise InvalidError(f"serial {call.serial} was overtaken: {process.name!r} has reached {process.serial}")
+    if call.start + call.step <= call.start:
+        raise InvalidError(f"a step of {call.step:g} is too short at time {call.start:g}")
+    return process
+
+
+@_transition.register
+def _read_series(call: calls.ReadSeries, world: World) -> replies.Series:
+    process = _caller(call, world)
+    world.check_room(item.variable for item in call.inputs.values())
+    process.serial = call.serial
+    drop_reads(world, process, call.start)
+    edges, firm, found = call.edges, call.firm_steps, {}
+    starts, ends = edges[:firm], edges[1 : firm + 1]
+    for key, item in call.inputs.items():
+        variable = world.variables.get(item.variable)
+        values = [item.default] * call.steps
+        if variable and variable.has_data(item.view):
+            readings = variable.series(edges, item.view, process.name, item.default)
+            values = found[key] = [(r.spread if item.spread else r.value) if r else None for r in readings]
+        if item.is_logged and firm:
+            reads = [(value, item.view, item.default) for value in values[:firm]]
+            _log(world, process, item.variable).splice(call.start, math.inf, starts, ends, reads)
+    return replies.Series.model_construct(values=found)
+
+
+@_transition.register
+def _write_series(call: calls.WriteSeries, world: World) -> replies.Outcome:
+    process = _caller(call, world)
+    world.check_room(call.values)
+    edges, shifts = call.edges, []
+    for name in (*call.values, *sorted(process.writes - call.values.keys())):
+        variable = world.variable(name)
+        spreads = call.spreads.get(name) or repeat(0.0)
+        estimates = list(zip(call.values.get(name, ()), spreads, repeat(call.weight), repeat(0), strict=False))
+        variable.write(process.name, call.start, math.inf, edges if estimates else (), estimates)
+        if variable.reads and not (variable.held and name in process.awaited):
+            shifts.append(Shift(variable, call.start, math.inf, "peer", process.recovering))
+    shifts += release(world, process, process.awaited)
+    process.writes.update(call.values)
+    process.serial, process.ahead_to, process.recovering = call.serial, edges[call.firm_steps], None
+    world.announce("process", name=process.name, state="published", ahead_to=process.ahead_to)
+    return replies.Outcome(rollbacks=cascade(world, shifts))
+
+
+@_transition.register
+def _measure(call: calls.Measure, world: World) -> replies.Measured:
+    for place, report in enumerate(call.items):
+        start = world.now if report.start is None else report.start
+        if report.end is not None and report.end - start < 0.001:
+            raise InvalidError(f"measurement {place + 1}: end ({report.end:g}) must be after start ({start:g})")
+    world.check_room(report.variable for report in call.items)
+    stored = [_store(world, report) for report in call.items]
+    news = [measurement for measurement, is_new in stored if is_new]
+    changed_from: dict[str, float] = {}
+    for measurement in news:
+        changed_from[measurement.variable] = min(measurement.start, changed_from.get(measurement.variable, math.inf))
+    live = [measurement for measurement in news if end_of(measurement) > world.committed]
+    shifts = digest(world, changed_from)
+    rollbacks = cascade(world, [*reopen(world), *shifts] if live else [], _refuted(world, live))
+    world.announce("measurement", count=len(news), variables=list(changed_from)[:100])
+    return replies.Measured(
+        ids=[measurement.id for measurement, _ in stored],
+        archived=[measurement.id for measurement, _ in stored if end_of(measurement) <= world.committed],
+        rollbacks=rollbacks,
+    )
+
+
+def _store(world: World, report: calls.Report) -> tuple[replies.Measurement, bool]:
+    """File a report. Returns the measurement that now stands in its slot, and whether that is this one."""
+    variable = world.variable(report.variable)
+    measured = variable.measured = variable.measured or Measurements()
+    start = world.now if report.start is None else report.start
+    old = measured.posted.get((report.count is not None, start, report.end))
+    if old and old.revision > report.revision:
+        return old, False
+    world.last_measurement += old is None
+    number = old.id if old else world.last_measurement
+    measurement = world.measurements[number] = replies.Measurement(**dict(report) | {"id": number, "start": start})
+    measured.add(measurement)
+    return measurement, True
+
+
+def _refuted(world: World, measurements: list[replies.Measurement]) -> list[Verdict]:
+    verdicts: list[Verdict] = []
+    counted_to: dict[str, float] = {}
+    for measurement in measurements:
+        variable, end = world.variables[measurement.variable], end_of(measurement)
+        if measurement.count is None:
+            verdicts += judge_by_value(variable, max(measurement.start, world.committed), end)
+        elif variable.trusted:
+            counted_to[variable.name] = max(end, counted_to.get(variable.name, end))
+    for name, end in counted_to.items():
+        verdicts += judge_by_counts(world.variables[name], end, world.committed, world.settings.evidence)
+    return verdicts
+
+
+@_transition.register
+def _retract(call: calls.Retract, world: World) -> replies.Outcome:
+    if not 0 < call.id <= world.last_measurement:
+        raise NotFoundError(f"unknown measurement {call.id}")
+    measurement = world.measurements.pop(call.id, None)
+    if measurement is None:
+        return replies.Outcome(rollbacks=[])
+    variable = world.variables[measurement.variable]
+    assert variable.measured is not None
+    variable.measured.remove(measurement)
+    shifts = digest(world, {variable.name: measurement.start})
+    world.announce("measurement", count=-1, variables=[variable.name])
+    return replies.Outcome(rollbacks=cascade(world, [*reopen(world), *shifts]))

@@ -1,0 +1,176 @@
+"""One variable: all that is known of it, and what a read of it returns."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from stm_server.memory.estimates import Estimate, Estimates
+from stm_server.memory.measurements import Measurements
+from stm_server.memory.outlook import Outlook, mean_of
+from stm_server.memory.reading import Kind, Reading
+from stm_server.memory.timeline import Timeline
+from stm_server.protocol.base import View
+from stm_server.protocol.settings import Prior, Rule, Settings
+
+LoggedRead = tuple[float | None, View, float | None]
+"""The value returned, the view, and the reader's default."""
+
+_NO_PRIOR = Prior()
+_PLAIN_RULE = Rule()
+
+
+@dataclass(slots=True)
+class Awaited:
+    """A rolled-back writer that has yet to publish [start, end) again."""
+
+    rollback: int
+    start: float
+    end: float
+
+
+@dataclass(slots=True)
+class Variable:
+    name: str
+    estimates: Estimates = field(default_factory=Estimates)
+    reads: dict[str, Timeline[LoggedRead]] = field(default_factory=dict)
+    measured: Measurements | None = None
+    outlook: Outlook | None = None
+    trusted: bool = True
+    refuted_until: float = -math.inf
+    """Counts up to here have already refuted the writers, and are not held against them twice."""
+
+    awaited: dict[str, Awaited] = field(default_factory=dict)
+    before_rollback: Estimates | None = None
+    held: Awaited | None = None
+    """While set, readers see `before_rollback`. It spans what changed meanwhile, and names the first cause."""
+
+    # Derived from the world's settings by `configure`.
+    rule: Rule = _PLAIN_RULE
+    threshold: float = 0.0
+    prior: Prior = _NO_PRIOR
+    method: str = "mean"
+
+    def configure(self, settings: Settings, prefixes: Sequence[str]) -> None:
+        """`prefixes` are the keys of the rules that end in `*`, longest first."""
+        pattern = next((key for key in prefixes if self.name.startswith(key[:-1])), "")
+        self.rule = settings.rules.get(self.name) or settings.rules.get(pattern, _PLAIN_RULE)
+        self.threshold = settings.threshold if self.rule.threshold is None else self.rule.threshold
+        self.prior = settings.priors.get(self.name, _NO_PRIOR)
+        self.method = settings.composite
+
+    def tolerance(self, value: float) -> float:
+        return max(self.threshold, self.rule.relative * abs(value))
+
+    @property
+    def shown(self) -> Estimates:
+        return self.before_rollback if self.held and self.before_rollback else self.estimates
+
+    @property
+    def empty(self) -> bool:
+        return not (self.estimates.by_writer or self.reads or self.measured or self.awaited or self.prior.usual)
+
+    def is_stale(self, time: float) -> bool:
+        return self.held is not None and time >= self.held.start
+
+    def write(
+        self,
+        writer: str,
+        start: float,
+        end: float,
+        edges: Sequence[float] = (),
+        items: Sequence[Estimate] = (),
+    ) -> None:
+        """Replace a writer's estimates in [start, end). Readers see it at once, unless they await that writer."""
+        self.estimates.splice(writer, start, end, edges, items)
+        if self.held and self.before_rollback:
+            self.held.start, self.held.end = min(self.held.start, start), max(self.held.end, end)
+            if writer not in self.awaited:
+                self.before_rollback.splice(writer, start, end, edges, items)
+
+    def composite(self, reader: str = "") -> Timeline[Reading]:
+        return self.shown.composite(self.method, f"{reader}\0{self.name}")
+
+    def series(
+        self, edges: Sequence[float], view: View = "all", reader: str = "", default: float | None = None
+    ) -> list[Reading | None]:
+        """The mean between each pair of edges: a value, else a count, else the composite, else the outlook."""
+        layers = self._layers(view, reader)
+        return [self._mean(layers, start, end, view, default) for start, end in pairwise(edges)]
+
+    def over(
+        self, start: float, end: float, view: View = "all", reader: str = "", default: float | None = None
+    ) -> Reading | None:
+        return self._mean(self._layers(view, reader), start, end, view, default)
+
+    def has_data(self, view: View) -> bool:
+        if view == "measured":
+            return self.measured is not None
+        return bool(self.prior.usual or (view != "usual" and (self.measured or self.shown.by_writer)))
+
+    def expected(self, start: float, end: float) -> Reading | None:
+        """The outlook alone."""
+        if self.outlook and self.trusted and self.rule.persists:
+            return self.outlook.over(start, end, self.prior.usual)
+        return self._usual(start, end)
+
+    def _usual(self, start: float, end: float) -> Reading | None:
+        return Reading(mean_of(self.prior.usual, start, end), "outlook") if self.prior.usual else None
+
+    def _layers(self, view: View, reader: str) -> list[Timeline[Reading]]:
+        layers = []
+        if self.measured and self.trusted and view != "usual":
+            layers += [self.measured.values, self.measured.counts]
+        if view == "all" and self.shown.by_writer:
+            layers.append(self.composite(reader))
+        return layers
+
+    def _mean(
+        self, layers: list[Timeline[Reading]], start: float, end: float, view: View, default: float | None
+    ) -> Reading | None:
+        parts = []
+        for a, b, reading in cover(layers, start, end):
+            if reading is None and view != "measured":
+                reading = self._usual(a, b) if view == "usual" else self.expected(a, b)
+            if reading is None:
+                if default is None:
+                    return None
+                reading = Reading(default, "none")
+            parts.append((b - a, reading))
+        return average(parts)
+
+
+def cover(
+    layers: Sequence[Timeline[Reading]], start: float, end: float
+) -> Iterator[tuple[float, float, Reading | None]]:
+    """Tile [start, end) with the pieces of the first layer, filling its gaps from the next."""
+    if not layers:
+        yield start, end, None
+        return
+    for a, b, reading in layers[0].within(start, end):
+        if a > start:
+            yield from cover(layers[1:], start, a)
+        yield a, b, reading
+        start = b
+    if start < end:
+        yield from cover(layers[1:], start, end)
+
+
+_RANK: tuple[Kind, ...] = ("value", "count", "composite", "outlook", "none")
+
+
+def average(parts: Sequence[tuple[float, Reading]]) -> Reading:
+    """The mean of (seconds, reading) parts. It is of the highest kind among them."""
+    if len(parts) == 1:
+        return parts[0][1]
+    seconds = sum(width for width, _ in parts)
+    return Reading(
+        sum(width * reading.value for width, reading in parts) / seconds,
+        min((reading.kind for _, reading in parts), key=_RANK.index),
+        sum(width * reading.spread for width, reading in parts) / seconds,
+    )
+
+
+def instant(time: float) -> tuple[float, float]:
+    """A moment, as the shortest interval there is."""
+    return time, math.nextafter(time, math.inf)

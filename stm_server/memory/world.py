@@ -1,0 +1,144 @@
+"""All the state of one world. `transitions` changes it, and `queries` looks at it."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from stm_server.memory.forecasts import Forecaster
+from stm_server.memory.health import Sensor
+from stm_server.memory.variable import Variable
+from stm_server.protocol.base import MAX_VARIABLES
+from stm_server.protocol.errors import LimitError, NotFoundError, RolledBackError
+from stm_server.protocol.replies import Event, Forecast, Measurement, Rollback, frontier
+from stm_server.protocol.settings import Settings
+
+KEPT = 5_000
+"""How many of the latest rollbacks, events, departed processes and repeatable replies a world remembers."""
+
+
+@dataclass(slots=True)
+class Process:
+    name: str
+    epoch: int
+    ahead_to: float
+    serial: int = 0
+    reads: set[str] = field(default_factory=set)
+    writes: set[str] = field(default_factory=set)
+    restores: list[tuple[int, float]] = field(default_factory=list)
+    """(epoch, time) of its rollbacks. Both rise: a rollback supersedes earlier ones to a later time."""
+    rollbacks: int = 0
+    recovering: int | None = None
+    """The rollback after which it has yet to publish a series."""
+    awaited: set[str] = field(default_factory=set)
+    """The variables that it has yet to republish."""
+    returns: int = 0
+    """How often the cascade of `era` has sent it back without getting any further."""
+    era: int = -1
+
+
+@dataclass(slots=True)
+class World:
+    name: str
+    settings: Settings = field(default_factory=Settings)
+    now: float = 0.0
+    speed: float | None = None
+    variables: dict[str, Variable] = field(default_factory=dict)
+    processes: dict[str, Process] = field(default_factory=dict)
+    departed: dict[str, int] = field(default_factory=dict)
+    """The last epoch of each process that has left, so that its late calls stay stale if it returns."""
+
+    era: int = 0
+    """Counts the events from outside, each of which may start a cascade."""
+    damped: set[str] = field(default_factory=set)
+    rollbacks: deque[Rollback] = field(default_factory=deque)
+    events: deque[Event] = field(default_factory=deque)
+
+    last_write: int = 0
+    writes: dict[int, tuple[str, str, float, float]] = field(default_factory=dict)
+    """Process, variable, start and end of each single write that can still be anti-written."""
+    last_measurement: int = 0
+    measurements: dict[int, Measurement] = field(default_factory=dict)
+    upcoming: dict[str, float] = field(default_factory=dict)
+    """For each variable with measurements that have not ended, when the first will."""
+    sensors: dict[str, Sensor] = field(default_factory=dict)
+    forecasters: dict[str, Forecaster] = field(default_factory=dict)
+    issued: Forecast | None = None
+    """The latest forecast that counts towards the scores."""
+    replies: dict[str, str] = field(default_factory=dict)
+    """By idempotency key, as JSON."""
+
+    # Derived from the settings.
+    rule_prefixes: list[str] = field(default_factory=list)
+    followers: dict[str, list[str]] = field(default_factory=dict)
+    """The variables whose trend draws on each variable."""
+
+    @property
+    def committed(self) -> float:
+        return self.now - self.settings.max_lateness
+
+    @property
+    def last_event(self) -> int:
+        return self.events[-1].id if self.events else 0
+
+    @property
+    def settled(self) -> bool:
+        goal = frontier(self.now, self.settings.interval, self.settings.horizon)
+        return all(process.ahead_to >= goal and not process.awaited for process in self.processes.values())
+
+    def process(self, name: str, epoch: int | None = None) -> Process:
+        """Find a process and, if an epoch is given, insist that it is the present one."""
+        process = self.processes.get(name)
+        if process is None:
+            raise NotFoundError(f"unknown process {name!r}; join with POST /processes")
+        if epoch is not None and epoch != process.epoch:
+            missed = (time for raised, time in process.restores if raised > epoch)
+            raise RolledBackError(next(missed, self.now), process.epoch, self.now)
+        return process
+
+    def variable(self, name: str) -> Variable:
+        """Find a variable, or add it."""
+        if name not in self.variables:
+            self.variables[name] = self.peek(name)
+        return self.variables[name]
+
+    def peek(self, name: str) -> Variable:
+        """Find a variable, or make do with a blank one."""
+        variable = self.variables.get(name)
+        if variable is None:
+            variable = Variable(name)
+            variable.configure(self.settings, self.rule_prefixes)
+        return variable
+
+    def check_room(self, names: Iterable[str]) -> None:
+        if len(self.variables) + len({name for name in names if name not in self.variables}) > MAX_VARIABLES:
+            raise LimitError(f"a world holds at most {MAX_VARIABLES} variables")
+
+    def derive(self) -> None:
+        """Work out again all that follows from the settings."""
+        self.rule_prefixes = sorted((key for key in self.settings.rules if key.endswith("*")), key=len, reverse=True)
+        self.followers = {}
+        for name, prior in self.settings.priors.items():
+            self.variable(name)
+            if trend := prior.trend:
+                drawn_on = {term.variable for term in trend.terms} | ({trend.gate.variable} if trend.gate else set())
+                for other in drawn_on:
+                    self.followers.setdefault(other, []).append(name)
+        for variable in self.variables.values():
+            variable.configure(self.settings, self.rule_prefixes)
+
+    def announce(self, kind: Any, **data: Any) -> None:
+        self.events.append(Event.model_construct(id=self.last_event + 1, kind=kind, data=data))
+        if len(self.events) > KEPT:
+            self.events.popleft()
+
+
+def remember(latest: dict[str, Any], key: str, value: Any) -> None:
+    """Add to a dictionary that keeps only its newest entries."""
+    latest[key] = value
+    if len(latest) > KEPT:
+        del latest[next(iter(latest))]
+
+
+EVER = (-math.inf, math.inf)

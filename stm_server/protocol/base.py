@@ -1,0 +1,32 @@
+"""The base of all messages, the field types that they share, and the limits on both."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+MAX_BATCH = 100_000
+"""Measurements, inputs or series in one call."""
+MAX_STEPS = 2_000
+"""Intervals in one series, and so in the horizon."""
+MAX_CELLS = 2_000_000
+"""Series times intervals in one call."""
+MAX_VARIABLES = 1_000_000
+MAX_PROCESSES = 20_000
+MAX_WORLDS = 1_000
+
+_LARGEST = 1e12
+
+Name = Annotated[str, Field(min_length=1, max_length=512)]
+WorldName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$")]
+Number = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST, strict=True)]
+Size = Annotated[float, Field(ge=0, le=_LARGEST, strict=True)]
+Duration = Annotated[float, Field(ge=0.001, le=_LARGEST, strict=True)]
+Serial = Annotated[int, Field(ge=0, le=2**53)]
+
+Source = Literal["measurement", "composite", "outlook", "none"]
+View = Literal["all", "sensors", "measured", "usual"]
+"""What a read may draw on: everything, all but estimates, measurements alone, or the usual profile alone."""
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)

@@ -1,0 +1,367 @@
+"""Every call on a world. A call knows its route and its reply, so all transports share one `send`."""
+
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
+
+from pydantic import ConfigDict, Field, model_validator
+
+from stm_server.protocol import replies
+from stm_server.protocol.base import (
+    MAX_BATCH,
+    MAX_CELLS,
+    MAX_STEPS,
+    Duration,
+    Message,
+    Name,
+    Number,
+    Serial,
+    Size,
+    View,
+)
+from stm_server.protocol.settings import Settings
+
+Reply = TypeVar("Reply", bound=Message)
+Steps = Annotated[int, Field(ge=1, le=MAX_STEPS)]
+
+
+def _example(**body: Any) -> ConfigDict:
+    return ConfigDict(json_schema_extra={"examples": [body]})
+
+
+def _check_span(start: float | None, end: float | None) -> None:
+    if start is not None and end is not None and end <= start:
+        raise ValueError(f"end ({end:g}) must be after start ({start:g})")
+
+
+def _check_cells(series: int, steps: int) -> None:
+    if series * steps > MAX_CELLS:
+        raise ValueError(f"{series} series of {steps} intervals are over the limit of {MAX_CELLS} values")
+
+
+class Call(Message, Generic[Reply]):
+    route: ClassVar[str]
+    """The HTTP method, and the path under /v1/worlds/{world}."""
+    mutates: ClassVar[bool] = True
+
+    @classmethod
+    def reply_type(cls) -> type[Reply]:
+        bound = next(base for base in cls.__mro__ if getattr(base, "__pydantic_generic_metadata__", {}).get("args"))
+        reply: type[Reply] = bound.__pydantic_generic_metadata__["args"][0]  # type: ignore[attr-defined]
+        return reply
+
+
+class Query(Call[Reply], Generic[Reply]):
+    mutates = False
+
+
+class ProcessCall(Call[Reply], Generic[Reply]):
+    """A call that only a process in its present epoch may make."""
+
+    process: Name
+    epoch: Serial
+
+
+# The world and its clock
+
+
+class Configure(Call[replies.WorldState], Settings):
+    """Create a world with its clock at 0, or change the given settings of one that exists."""
+
+    route = "PUT "
+    model_config = _example(threshold=50, composite="mean", cancellation="settled")
+
+
+class GetWorld(Query[replies.WorldState]):
+    """Describe the world."""
+
+    route = "GET "
+    settle: Annotated[float, Field(ge=0, le=60)] = 0
+    """Wait up to this many seconds for the world to settle."""
+
+
+class GetDocument(Query[replies.Document]):
+    """Get what clients need in order to join."""
+
+    route = "GET /document"
+
+
+class SetClock(Call[replies.Clock]):
+    """Move the clock forward, or ask the real-world client for another speed. An earlier time is ignored."""
+
+    route = "PUT /clock"
+    model_config = _example(now=60)
+    now: Number | None = None
+    speed: Size | None = None
+
+
+# Processes
+
+
+class Join(Call[replies.Joined]):
+    """Join as a process. Joining again under the same name resumes it."""
+
+    route = "POST /processes"
+    model_config = _example(name="example")
+    name: Name
+
+
+class Leave(Call[replies.Outcome]):
+    """Withdraw a process and all its estimates."""
+
+    route = "DELETE /processes"
+    process: Name
+
+
+class Release(Call[replies.Outcome]):
+    """Stop waiting for a rolled-back process to republish. The server does this at the deadline."""
+
+    route = "POST /releases"
+    model_config = _example(process="example")
+    process: Name
+
+
+class GetProcesses(Query[replies.Processes]):
+    """List the processes."""
+
+    route = "GET /processes"
+    variables: bool = False
+
+
+class Wait(ProcessCall[replies.Clock]):
+    """Long poll, renewing the lease: 409 at the process's next rollback, or the clock once it reaches `until`."""
+
+    route = "GET /notices"
+    mutates = False
+    until: float | None = None
+    timeout: Annotated[float, Field(ge=0, le=60)] = 0
+
+
+# One value at a time
+
+
+class Write(ProcessCall[replies.Written]):
+    """Add an estimate over [start, end), replacing the process's own where they overlap."""
+
+    route = "POST /writes"
+    model_config = _example(process="example", epoch=0, variable="level:gauge", value=400, start=0, end=60)
+    variable: Name
+    value: Number
+    start: Number
+    end: Number
+    weight: Duration = 1.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_span(self.start, self.end)
+        return self
+
+
+class AntiWrite(Call[replies.Written]):
+    """Remove what is left of a write."""
+
+    route = "DELETE /writes/{id}"
+    id: Serial
+
+
+class Read(ProcessCall[replies.Value]):
+    """Read a variable, and be rolled back if it changes."""
+
+    route = "POST /reads"
+    model_config = _example(process="example", epoch=0, variable="level:gauge", time=30)
+    variable: Name
+    time: Number
+
+
+class GetValue(Query[replies.Value]):
+    """Look at a variable without being logged."""
+
+    route = "GET /values"
+    variable: Annotated[Name, Field(examples=["flow:eb10"])]
+    time: float | None = None
+    """By default, now."""
+
+
+# Whole series
+
+
+class Input(Message):
+    variable: Name
+    default: Number | None = None
+    """What the process assumes where there is no data."""
+    view: View = "all"
+    logged: bool = True
+    """Whether a change rolls the process back."""
+    spread: bool = False
+    """Read the standard deviation in place of the value. This is never logged."""
+
+    @property
+    def is_logged(self) -> bool:
+        return self.logged and not self.spread
+
+
+class SeriesCall(ProcessCall[Reply], Generic[Reply]):
+    """Concerns `steps` intervals of `step` seconds from `start`."""
+
+    serial: Serial
+    """Grows with each call of the process, so that one that was overtaken on its way is refused."""
+    start: Number
+    step: Duration
+    steps: Steps
+    drafts: Annotated[int, Field(ge=0, le=MAX_STEPS)] = 0
+    """How many of the last intervals the process will compute again anyway. Their reads are not logged."""
+
+    @property
+    def edges(self) -> list[float]:
+        return [self.start + i * self.step for i in range(self.steps + 1)]
+
+    @property
+    def firm_steps(self) -> int:
+        return max(self.steps - self.drafts, 0)
+
+
+class ReadSeries(SeriesCall[replies.Series]):
+    """Read the interval means of many variables. Replaces all the process's reads from `start` on."""
+
+    route = "POST /series/reads"
+    model_config = _example(
+        process="example",
+        epoch=0,
+        serial=1,
+        start=0,
+        step=60,
+        steps=2,
+        inputs={"rain": {"variable": "rain:hill"}},
+    )
+    inputs: Annotated[dict[Name, Input], Field(max_length=MAX_BATCH)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_cells(len(self.inputs), self.steps)
+        logged = [item.variable for item in self.inputs.values() if item.is_logged]
+        if len(set(logged)) < len(logged):
+            raise ValueError("a variable may be a logged input only once")
+        return self
+
+
+class WriteSeries(SeriesCall[replies.Outcome]):
+    """Publish many variables. Replaces all the process's estimates from `start` on."""
+
+    route = "POST /series/writes"
+    model_config = _example(
+        process="example", epoch=0, serial=2, start=0, step=60, steps=2, values={"level:gauge": [400, 410]}
+    )
+    values: Annotated[dict[Name, list[Number]], Field(max_length=MAX_BATCH)]
+    spreads: dict[Name, list[Size]] = {}
+    """The standard deviation of what a sensor would report."""
+    weight: Duration = 1.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_cells(len(self.values), self.steps)
+        for variable, series in (*self.values.items(), *self.spreads.items()):
+            if len(series) != self.steps:
+                raise ValueError(f"{variable!r} has {len(series)} values for {self.steps} steps")
+        return self
+
+
+class GetTable(Query[replies.Table]):
+    """Look at the interval means of many variables without being logged."""
+
+    route = "POST /tables"
+    model_config = _example(variables=["flow:eb0", "flow:eb5"], start=0, step=60, steps=3)
+    variables: Annotated[list[Name], Field(max_length=MAX_BATCH)]
+    start: Number
+    step: Duration
+    steps: Steps = 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_cells(len(self.variables), self.steps)
+        return self
+
+
+# Measurements
+
+
+class Report(Message):
+    """A stated `value`, or a raw `count`, which is read as a rate per hour."""
+
+    model_config = _example(variable="flow:eb0", value=500, start=1000)
+    variable: Name
+    value: Number | None = None
+    count: Size | None = None
+    start: Number | None = None
+    """By default, now."""
+    end: Number | None = None
+    """A value without one holds until it is replaced or deleted."""
+    revision: Serial = 0
+    """A report never replaces one of the same interval with a higher revision."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.value is None) == (self.count is None):
+            raise ValueError("give either a value or a count")
+        if self.count is not None and self.end is None:
+            raise ValueError("a count needs an end")
+        _check_span(self.start, self.end)
+        return self
+
+
+class Measure(Call[replies.Measured]):
+    """Post measurements. The body may also be a single report, a list of them, or a detector file."""
+
+    route = "POST /measurements"
+    items: Annotated[list[Report], Field(max_length=MAX_BATCH)]
+
+
+class Retract(Call[replies.Outcome]):
+    """Take a measurement back."""
+
+    route = "DELETE /measurements/{id}"
+    id: Serial
+
+
+class GetMeasurements(Query[replies.Measurements]):
+    """List the recent measurements."""
+
+    route = "GET /measurements"
+    variable: Name | None = None
+    prefix: str = ""
+
+
+class GetSensors(Query[replies.Sensors]):
+    """List the sensors, and why any is distrusted."""
+
+    route = "GET /sensors"
+
+
+# Results
+
+
+class GetRollbacks(Query[replies.Rollbacks]):
+    """List the recent rollbacks, oldest first."""
+
+    route = "GET /rollbacks"
+    process: Name | None = None
+    after: Serial = 0
+    """Only those with a higher id."""
+
+
+class GetForecast(Query[replies.Forecast]):
+    """Forecast every future interval of one variable, or of all that are measured or watched."""
+
+    route = "GET /forecast"
+    variable: Name | None = None
+
+
+class GetScores(Query[replies.Scores]):
+    """Score past forecasts, by variable and horizon."""
+
+    route = "GET /scores"
+    variable: Name | None = None
+
+
+class GetDetail(Query[replies.Detail]):
+    """Show all that is known of one variable."""
+
+    route = "GET /detail"
+    variable: Annotated[Name, Field(examples=["flow:eb5"])]

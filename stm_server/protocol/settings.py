@@ -1,0 +1,126 @@
+"""How a world is configured."""
+
+from datetime import datetime
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, JsonValue, model_validator
+
+from stm_server.protocol.base import MAX_STEPS, Duration, Message, Name, Number, Size
+
+
+class Rule(Message):
+    """When a change of a variable is large enough to roll a process back."""
+
+    threshold: Size | None = None
+    """H, in the variable's unit. By default, the world's."""
+    relative: Size = 0.0
+    """Widens H to this fraction of what was read, where that is more."""
+    window: Size = 0.0
+    """Seconds over which both sides are averaged. A stated value is always compared as it is."""
+    minimum: Number | None = None
+    """No band reaches below this."""
+    persists: bool = True
+    """Whether the last measured level is expected to last. False for events that end."""
+
+
+class Profile(Message):
+    """A step function: `values[i]` holds from `starts[i]`. The first also holds before its start."""
+
+    starts: Annotated[list[Number], Field(min_length=1)]
+    values: list[Number]
+    period: Annotated[Duration, Field(ge=60)] | None = None
+    """Seconds after which it repeats."""
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        if len(self.starts) != len(self.values) or any(a >= b for a, b in pairwise(self.starts)):
+            raise ValueError("a profile needs one value for each start, and starts that increase")
+        if self.period and (self.starts[0] != 0 or self.starts[-1] >= self.period):
+            raise ValueError("a repeating profile starts at 0 and ends within its period")
+        return self
+
+
+class Term(Message):
+    """How far a variable has lately been from its usual profile, exponentially smoothed."""
+
+    variable: Name
+    smoothing: Annotated[float, Field(gt=0, le=1)]
+    """The weight of the newest measurement."""
+
+
+class Gate(Message):
+    """Slides from a trend's first regime, at `high` and above, to its second, at `low` and below."""
+
+    variable: Name
+    low: Number
+    high: Number
+
+
+class Trend(Message):
+    """A linear forecast of how far a variable will be from its usual profile."""
+
+    step: Duration
+    terms: list[Term]
+    weights: Annotated[list[Annotated[list[list[Number]], Field(min_length=1)]], Field(min_length=2, max_length=2)]
+    """[regime][steps ahead][term], with a last column for the change of the usual profile meanwhile."""
+    gate: Gate | None = None
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        calm, other = self.weights
+        if len(calm) != len(other) or any(len(row) != len(self.terms) + 1 for row in calm + other):
+            raise ValueError("both regimes need as many rows, each one longer than the list of terms")
+        if self.gate and self.gate.low >= self.gate.high:
+            raise ValueError("a gate's low must be under its high")
+        return self
+
+
+class Prior(Message):
+    """What is known of a variable before it is measured."""
+
+    usual: Profile | None = None
+    trend: Trend | None = None
+    sensor: Name | None = None
+    """The device that measures it. A fault in one of a sensor's variables discredits them all."""
+    maximum: Number | None = None
+    """A measurement above this is a fault."""
+    neighbours: list[Name] = []
+    """Counted variables that should total about the same. Counting under half of each is a fault."""
+    suspect: Name | None = None
+    """Why its sensor is distrusted from the start, until it has had a day without fault."""
+
+
+class Settings(Message):
+    threshold: Size = 50.0
+    """H, for variables whose rule states none."""
+    composite: Literal["mean", "weighted_mean", "median", "sample"] = "mean"
+    cancellation: Literal["settled", "eager"] = "settled"
+    rules: dict[Name, Rule] = {}
+    """By variable, or by a prefix that ends in `*`. The longest match applies."""
+    priors: dict[Name, Prior] = {}
+    evidence: Duration = 8.0
+    """The log likelihood ratio at which counts prove a change."""
+    interval: Annotated[Duration, Field(ge=1)] = 60.0
+    """Seconds in one step of a forecast."""
+    horizon: Duration = 1800.0
+    """Seconds that processes run ahead of the clock."""
+    max_lateness: Size = 1200.0
+    """Time further behind the clock than this is committed."""
+    lease: Duration = 60.0
+    """Wall-clock seconds of silence after which a process is dropped."""
+    settle_deadline: Duration = 3.0
+    """Wall-clock seconds that readers wait for a rolled-back writer to republish."""
+    clock: Literal["manual", "wall"] = "manual"
+    origin: datetime | None = None
+    """The date and time of world time 0."""
+    watch: list[Name] = []
+    """Variables to forecast besides those that are measured."""
+    document: JsonValue = None
+    """Anything that clients need in order to join, such as a road network. The memory never looks inside."""
+
+    @model_validator(mode="after")
+    def _check_horizon(self) -> Self:
+        if (self.horizon + self.max_lateness) / self.interval > MAX_STEPS - 2:
+            raise ValueError(f"horizon and max_lateness together may span at most {MAX_STEPS - 2} intervals")
+        return self
