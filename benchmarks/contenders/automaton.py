@@ -1,0 +1,108 @@
+"""adhocsim's cellular automaton."""
+
+import tracemalloc
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+from timeit import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.contenders import Outcome, peak_mb
+from sim_core.area import Area
+from sim_core.engines.base import Inputs, Tally
+from sim_core.engines.ca import CellularAutomaton
+from sim_core.formats.sumo import read_sumo
+from sim_core.generators.grid import grid
+
+_INTERVAL_S = 60
+
+
+class Cost(NamedTuple):
+    links: int
+    update_ns: float
+    engine_mb: float
+    snapshot_mb: float
+    snapshot_in_steps: float
+    """The time of a snapshot and a restore, over that of one simulated second."""
+
+
+def warm_up() -> float:
+    """Compile every kernel, or load it from the cache. Returns how long that took."""
+    began = perf_counter()
+    engine = CellularAutomaton(Area(grid(1)))
+    engine.populate(*np.ones((2, len(engine.area.links))))
+    drive(engine, _INTERVAL_S)
+    engine.restore(engine.snapshot())
+    return perf_counter() - began
+
+
+def drive(engine: CellularAutomaton, duration_s: int) -> list[Tally]:
+    """Simulate the network's own demand, and measure every link every minute."""
+    tallies, end_s = [], engine.time_s + duration_s
+    while engine.time_s < end_s:
+        engine.advance(min(engine.time_s + _INTERVAL_S, end_s), Inputs.usual(engine.area, engine.time_s))
+        tallies.append(engine.observe())
+    return tallies
+
+
+def on_grid(size: int, duration_s: int, seed: int) -> Outcome:
+    return _run(Area(grid(size)), duration_s, seed)
+
+
+def on_scenario(config: Path, duration_s: int, seed: int) -> Outcome:
+    return _run(Area(read_sumo(config)), duration_s, seed)
+
+
+def _run(area: Area, duration_s: int, seed: int) -> Outcome:
+    warm_up()
+    engine = CellularAutomaton(area, seed=seed)
+    began = perf_counter()
+    tallies = drive(engine, duration_s)
+    wall_s = perf_counter() - began
+    entered = sum(tally.entered[0] for tally in tallies)
+    return Outcome(wall_s, dict(zip(area.index, np.asarray(entered).tolist(), strict=True)), peak_mb())
+
+
+def cost(size: int, runs: int) -> Cost:
+    """What a grid costs once traffic has filled it."""
+    warm_up()
+    area = Area(grid(size))
+    tracemalloc.start()
+    engine = CellularAutomaton(area)
+    engine_mb = tracemalloc.get_traced_memory()[0] / 2**20
+    tracemalloc.stop()
+    _fill(engine, size)
+    full, duration_s = engine.snapshot(), 600
+    wall_s = median(
+        repeat(lambda: drive(engine, duration_s), lambda: engine.restore(full), number=1, repeat=runs)
+    )
+    engine.restore(full)
+    updates = sum(tally.vehicle_seconds.sum() for tally in drive(engine, duration_s))
+    snapshot_s = median(repeat(lambda: engine.restore(engine.snapshot()), number=1, repeat=51))
+    snapshot_mb = sum(array.nbytes for array in full[1]) / 2**20
+    return Cost(
+        len(area.links), 1e9 * wall_s / updates, engine_mb, snapshot_mb, snapshot_s * duration_s / wall_s
+    )
+
+
+def two_core_gain(size: int, runs: int) -> float:
+    """How much sooner four replications finish on two threads than on one."""
+    warm_up()
+    area = Area(grid(size))
+    engines = [CellularAutomaton(area, replications=4, threads=threads) for threads in (1, 2)]
+    for engine in engines:
+        _fill(engine, size)
+
+    def wall_s(engine: CellularAutomaton) -> float:
+        began = perf_counter()
+        drive(engine, 900)
+        return perf_counter() - began
+
+    return median(wall_s(engines[0]) / wall_s(engines[1]) for _ in range(runs))
+
+
+def _fill(engine: CellularAutomaton, size: int) -> None:
+    """A vehicle needs at most a signal cycle for each crossing."""
+    engine.advance(60 * size, Inputs.usual(engine.area, 0))
