@@ -60,9 +60,7 @@ def mesh(
             for start, heading in streets
         ),
         turns=tuple(
-            turn
-            for at, heading in product(lights, range(4))
-            for turn in _turns(at, heading, turn_share, lanes)
+            turn for at, heading in product(lights, range(4)) for turn in _turns(at, heading, turn_share, lanes)
         ),
         entries=tuple(
             Entry(link=_link(start, heading), flow_vph=((0, flow_vph),))

@@ -2,7 +2,7 @@
 
 from sim_core.engines.base import Inputs, Tally
 from sim_core.engines.queue.junctions import call_next_arrival
-from sim_core.engines.queue.model import NEVER, NONE, TICK_US, Model, Table
+from sim_core.engines.queue.model import LONG_AGO, NEVER, NONE, TICK_US, Model, Table
 from sim_core.engines.queue.streets import progress_m
 from sim_core.jit import kernel
 
@@ -20,11 +20,14 @@ def open_books(m: Model, inputs: Inputs, first_arrival: Table, arrivals_s: Table
         m.due[r] = NEVER
         for i in range(len(m.links)):
             link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
+            if state.limit_us == LONG_AGO:  # A new limit starts half way to its first car.
+                state.limit_us = start_us - m.controls[i].limit_headway_us // 2
             ledger.entered = ledger.left = 0
             ledger.vehicle_us = -state.cars * start_us
             ledger.next_arrival, ledger.end_arrival = first_arrival[r, i], first_arrival[r, i + 1]
             call_next_arrival(m, arrivals_s, r, i, start_us)
             # The inputs may have changed, so every junction that has cars to move must look again.
+            ledger.idle_until_us = start_us if state.cars > 0 else NEVER
             if state.cars > 0:
                 m.due[r, link.downstream] = start
             if ledger.arrival_us != NEVER:
@@ -38,6 +41,8 @@ def close_books(m: Model, tally: Tally, until: int) -> None:
         for i in range(len(m.links)):
             link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
             state.waiting += ledger.end_arrival - ledger.next_arrival
+            if not 0 < m.controls[i].limit_headway_us < NEVER:  # Nothing is saved up while open or closed.
+                state.limit_us = LONG_AGO
             tally.entered[r, i] = ledger.entered
             if link.downstream == NONE:
                 continue

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sim_core.engines.queue.junctions import serve
-from sim_core.engines.queue.model import NONE, Model, Table
+from sim_core.engines.queue.model import LONG_AGO, NONE, Model, Table
 from sim_core.events import Events, next_time, no_events, schedule, take_next
 from sim_core.jit import inlined, kernel
 
@@ -14,7 +14,7 @@ def by_ticks(m: Model, arrivals_s: Table, start: int, until: int) -> None:
     for r in range(len(m.due)):
         due = m.due[r]
         for tick in range(start, until):
-            for junction in range(len(due)):
+            for junction in m.served:
                 if due[junction] <= tick:
                     serve(m, arrivals_s, r, junction, tick)
 
@@ -24,8 +24,9 @@ def by_events(m: Model, arrivals_s: Table, start: int, until: int) -> None:
     """Event-driven: jump from one due junction to the next."""
     for r in range(len(m.due)):
         due, events = m.due[r], no_events()
-        booked = np.full(len(due), until)
-        for junction in range(len(due)):
+        booked = np.full(len(due), LONG_AGO)  # Stays so for junctions not served, which keeps them out.
+        for junction in m.served:
+            booked[junction] = until
             _book(events, booked, junction, max(due[junction], start))
         while next_time(events) < until:
             time, junction = take_next(events)

@@ -48,7 +48,7 @@ class QueueEngine(ArrayEngine):
         books.close_books(self._model, tally, until_s)
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
-        vehicles, speed_kmh = np.array(vehicles, float), np.array(speed_kmh, float)
+        vehicles, speed_kmh = (np.full(len(self.area.links), x, float) for x in (vehicles, speed_kmh))
         given = np.flatnonzero(~np.isnan(vehicles))
         self._model.link_state["waiting"][:, given] = 0
         simulated = given[given < self.area.simulated]

@@ -39,18 +39,19 @@ def _next_move(m: Model, r: int, junction: int, now_us: int, end_us: int) -> tup
     best_us, best_link, best_lane, longest_wait = NEVER, NONE, NONE, 0.0
     for approach in range(here.first_approach, here.end_approach):
         i = m.approaches[approach]
-        best_us = min(best_us, _sort_into_lanes(m, r, i, end_us))
-        if m.link_state[r, i].in_lanes == 0:
-            continue
-        for k in range(m.links[i].first_lane, m.links[i].end_lane):
-            lane, queue = m.lanes[k], m.lane_state[r, k]
-            if queue.cars == 0 or queue.clock_us > best_us:
-                continue
-            time_us = _departure_us(m, r, i, k, now_us)
-            if time_us <= best_us:
+        ledger = m.ledger[r, i]
+        if ledger.idle_until_us < end_us:
+            ledger.idle_until_us = _sort_into_lanes(m, r, i, end_us)
+            for k in range(m.links[i].first_lane, m.links[i].end_lane):
+                lane, queue = m.lanes[k], m.lane_state[r, k]
+                if queue.cars == 0:
+                    continue
+                time_us = _departure_us(m, r, i, k, now_us)
+                ledger.idle_until_us = min(ledger.idle_until_us, time_us)
                 wait = (time_us - queue.clock_us) / lane.headway_us - (lane.width - 1)
-                if time_us < best_us or wait > longest_wait:
+                if time_us < best_us or (time_us == best_us and wait > longest_wait):
                     best_us, best_link, best_lane, longest_wait = time_us, i, k, wait
+        best_us = min(best_us, ledger.idle_until_us)
     for exit_ in range(here.first_exit, here.end_exit):
         i = m.exits[exit_]
         arrival_us = m.ledger[r, i].arrival_us

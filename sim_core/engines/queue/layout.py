@@ -43,9 +43,7 @@ def build(area: Area, seed: int, replications: int) -> Model:
     layout = _Layout(area)
     links, lanes = layout.links.table(model.LINK), layout.lanes.table(model.LANE)
     junctions = np.zeros(layout.junctions, model.JUNCTION)
-    approaches, junctions["first_approach"], junctions["end_approach"] = _group(
-        links["downstream"], junctions
-    )
+    approaches, junctions["first_approach"], junctions["end_approach"] = _group(links["downstream"], junctions)
     exits, junctions["first_exit"], junctions["end_exit"] = _group(links["upstream"], junctions)
 
     def blank(size: int, row: np.dtype[Any], *clocks: str) -> Table:
@@ -56,6 +54,7 @@ def build(area: Area, seed: int, replications: int) -> Model:
 
     return Model(
         junctions=junctions,
+        served=np.arange(len(junctions), dtype=np.int64),
         approaches=approaches,
         exits=exits,
         links=links,
@@ -84,7 +83,7 @@ def _group(junction_of_link: Table, junctions: Table) -> tuple[Table, Table, Tab
 
 
 def _timing(link: Link) -> _Timing:
-    """Newell's triangle: a slot goes round, forward with a car and back as space, just in time for capacity."""
+    """Newell's triangle: at capacity, a slot goes forward with a car and is back just in time."""
     slots = int(link.storage)
     headway_us = max(microseconds(3600 / link.saturation_vph), 1)
     travel_us = max(microseconds(link.length_m * 3.6 / link.speed_kmh), 1)
@@ -134,7 +133,10 @@ class _Layout:
 
     def _add_link(self, link: Link, *, simulated: bool) -> None:
         timing = _timing(link)
+        # Behind a signal, what a limit allows during red is used during green.
+        signal = self._area.network.node[link.source].signal
         self.links.add(
+            bank_us=microseconds(signal.cycle_s) if signal else timing.headway_us * link.lanes,
             upstream=self._junction[link.source],
             downstream=NONE,
             headway_us=timing.headway_us,
@@ -152,7 +154,7 @@ class _Layout:
             self._add_turns(link, turns, [[0]] * (len(turns) + 1), lane_headway_us=0)
         else:
             self._add_separate_lanes(link, turns, timing)
-        row.update(end_lane=len(self.lanes), end_turn=len(self.turns))
+        row.update(end_lane=len(self.lanes))
 
     def _add_separate_lanes(self, link: Link, turns: Sequence[Turn], timing: _Timing) -> None:
         headway_us = timing.headway_us * link.lanes

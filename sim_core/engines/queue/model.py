@@ -19,12 +19,12 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 TICK_US = 1_000_000
 NEVER = 2**61
-LONG_AGO = -(2**61)
+LONG_AGO = -NEVER
 NONE = -1
 
 
 def rule(function: _Function) -> _Function:
-    """Like `jit.inlined`, for code that allocates nothing: counting references would take most of its time."""
+    """Like `jit.inlined`, for code that allocates nothing, and so need not count references to tables."""
     return cast(_Function, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
 
 
@@ -39,15 +39,17 @@ def _integers(names: str) -> dict[str, type]:
 JUNCTION = _row(**_integers("first_approach end_approach first_exit end_exit"))
 LINK = _row(
     **_integers("upstream downstream"),  # junctions; NONE downstream of a leaving link
-    **_integers("first_slot slots first_lane end_lane first_turn end_turn"),
+    **_integers("first_slot slots first_lane end_lane first_turn"),
     **_integers("travel_us wave_us"),  # for a car to reach the end, and for freed space to reach the start
     **_integers("headway_us width"),  # between cars at saturation, and how many fit abreast
+    **_integers("bank_us"),  # how long what a limit allows can be saved up
     length_m=np.float64,
 )
 LANE = _row(**_integers("first_place places headway_us width"))
 TURN = _row(
     **_integers("target"),  # NONE where the trip ends
-    **_integers("headway_us first_penalty first_foe end_foe cycle_us offset_us first_window end_window"),
+    **_integers("headway_us cycle_us offset_us"),
+    **_integers("first_penalty first_foe end_foe first_window end_window"),
     share_so_far=np.float64,
 )
 WINDOW = _row(**_integers("open_us close_us"), protected=np.bool_)
@@ -65,10 +67,9 @@ LANE_STATE = _row(clock_us=np.int64, divert_draw=np.float64, front=np.int32, car
 CONTROL = _row(limit_headway_us=np.int64, divert_share=np.float64)
 LEDGER = _row(
     **_integers("entered left"),
+    **_integers("idle_until_us"),  # nothing happens at the link's end before this time
     **_integers("vehicle_us"),  # counted from time zero; `close_books` completes it
-    **_integers(
-        "arrival_us next_arrival end_arrival"
-    ),  # the first car outside, and its place in the schedule
+    **_integers("arrival_us next_arrival end_arrival"),  # the first car outside, and its place in the schedule
 )
 
 
@@ -77,6 +78,8 @@ class Model(NamedTuple):
 
     # Fixed.
     junctions: Table
+    served: Table
+    """The junctions that this process simulates: all, except in a parallel run."""
     approaches: Table
     exits: Table
     links: Table

@@ -44,22 +44,20 @@ def enter(m: Model, r: int, i: int, time_us: int) -> None:
     link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
     ledger.entered += 1
     state.gate_us = next_pass_us(state.gate_us, time_us, link.headway_us, link.width)
-    # A car that is up to a lane's headway late for its turn under the limit does not delay the next.
-    state.limit_us = min(
-        max(state.limit_us + m.controls[i].limit_headway_us, time_us - link.width * link.headway_us), time_us
-    )
+    allowed_us = min(state.limit_us + m.controls[i].limit_headway_us, time_us)
+    state.limit_us = max(allowed_us, time_us - link.bank_us)
     if link.downstream != NONE:
         m.slots[r, slot(m, r, i, state.cars)] = time_us + link.travel_us
         state.cars += 1
         ledger.vehicle_us -= time_us
-        _wake(m, r, link.downstream, time_us + link.travel_us)
+        _wake(m, r, i, time_us + link.travel_us)
 
 
 @rule
 def leave(m: Model, r: int, i: int, time_us: int) -> None:
     link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
     if state.cars == link.slots:
-        _wake(m, r, link.upstream, time_us + link.wave_us)
+        _announce_room(m, r, link.upstream, time_us + link.wave_us)
     m.slots[r, slot(m, r, i, 0)] = time_us + link.wave_us
     state.front = wrap(state.front + 1, link.slots)
     state.cars -= 1
@@ -68,7 +66,18 @@ def leave(m: Model, r: int, i: int, time_us: int) -> None:
 
 
 @rule
-def _wake(m: Model, r: int, junction: int, time_us: int) -> None:
+def _wake(m: Model, r: int, i: int, time_us: int) -> None:
+    """Have the end of a link looked at again by this time."""
+    ledger, junction = m.ledger[r, i], m.links[i].downstream
+    ledger.idle_until_us = min(ledger.idle_until_us, time_us)
+    m.due[r, junction] = min(m.due[r, junction], time_us // TICK_US)
+
+
+@rule
+def _announce_room(m: Model, r: int, junction: int, time_us: int) -> None:
+    """A link was full, so all who wait for it, outside or on an approach, had no time to wake at."""
+    for approach in range(m.junctions[junction].first_approach, m.junctions[junction].end_approach):
+        _wake(m, r, m.approaches[approach], time_us)
     m.due[r, junction] = min(m.due[r, junction], time_us // TICK_US)
 
 
