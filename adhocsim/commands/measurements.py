@@ -41,9 +41,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     """Values arrive as text, so that `ReadOptions` alone decides what is valid."""
     kind = next(iter(get_args(field.annotation)), bool)
     metavar = "|".join(get_args(kind)) if get_origin(kind) is Literal else "NUMBER" if kind is float else None
-    option = typer.Option(
-        flag(name), help=field.description, metavar=metavar, rich_help_panel="Reading detector files"
-    )
+    option = typer.Option(flag(name), help=field.description, metavar=metavar, rich_help_panel="Reading detector files")
     annotation = Annotated[bool, option] if kind is bool else Annotated[str | None, option]
     return inspect.Parameter(
         f"reading_{name}", inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation

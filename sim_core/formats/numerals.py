@@ -33,7 +33,7 @@ def parse_number(cell: str, mark: str) -> float | None:
 
 
 def reads_either_way(cell: str) -> bool:
-    """Whether the cell is like 1,234 or 1.234: a thousand and more in one country, one and a bit in the next."""
+    """Whether the cell is like 1,234 or 1.234: over a thousand in one country, under two in the next."""
     return _EITHER_WAY.fullmatch(cell) is not None
 
 

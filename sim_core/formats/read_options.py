@@ -15,16 +15,12 @@ class ReadOptions(Record):
     encoding: str | None = Field(None, description="Code page of a file that is not Unicode, such as cp1252.")
     sheet: str | None = Field(None, description="The workbook sheet to read.")
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
-    header: str | None = Field(
-        None, description="Column names for a file that has none, such as time,detector,,count."
-    )
+    header: str | None = Field(None, description="Column names for a file that has none, such as time,detector,,count.")
     wide: bool = Field(False, description="Every column besides the time is a detector.")
     date_column: str | None = Field(None, description="The column of dates, if apart from the times.")
     time_column: str | None = Field(None, description="The column of times.")
     detector_column: str | None = Field(None, description="The column of detector names; a+b joins two.")
-    lane_column: str | None = Field(
-        None, description="The column of lanes or classes, whose rows are summed."
-    )
+    lane_column: str | None = Field(None, description="The column of lanes or classes, whose rows are summed.")
     count_column: str | None = Field(None, description="The column of counts or rates; a+b sums two.")
     speed_column: str | None = Field(None, description="The column of speeds; a+b if the counts are a+b.")
     detector: str | None = Field(None, description="The detector's name, in a file that does not give it.")

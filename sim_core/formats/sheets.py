@@ -49,9 +49,7 @@ class Sheet:
         return list(islice(self.rows(), HEAD_ROWS))
 
 
-def split_sheets(
-    data: bytes, name: str, encoding: str | None = None, max_bytes: int = MAX_BYTES
-) -> list[Sheet]:
+def split_sheets(data: bytes, name: str, encoding: str | None = None, max_bytes: int = MAX_BYTES) -> list[Sheet]:
     """The sheets of a file, whose kind is told from its content."""
     if data.startswith(b"PK\x03\x04"):
         return _workbook_sheets(data, name, max_bytes)
@@ -98,9 +96,7 @@ def _text_rows(text: str, separator: str, name: str) -> Iterator[Row]:
 
 def _check_size(rows: int, columns: int, name: str) -> None:
     if rows > MAX_ROWS or columns > MAX_COLUMNS:
-        raise InputError(
-            f"{name}: is over the limit of {MAX_ROWS:,} rows or {MAX_COLUMNS:,} columns. Split it."
-        )
+        raise InputError(f"{name}: is over the limit of {MAX_ROWS:,} rows or {MAX_COLUMNS:,} columns. Split it.")
 
 
 def _workbook_sheets(data: bytes, name: str, max_bytes: int) -> list[Sheet]:
@@ -130,9 +126,7 @@ def _vetted(data: bytes, name: str, max_bytes: int) -> io.BytesIO:
     with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(copy, "w") as target:
         parts = [part for part in source.infolist() if part.filename.lower().endswith((".xml", ".rels"))]
         if sum(part.file_size for part in parts) > max_bytes:
-            raise InputError(
-                f"{name}: unpacks to more than the limit of {max_bytes / 2**20:.3g} MiB. Split it."
-            )
+            raise InputError(f"{name}: unpacks to more than the limit of {max_bytes / 2**20:.3g} MiB. Split it.")
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("its compression cannot be unpacked piece by piece")

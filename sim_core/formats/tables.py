@@ -34,8 +34,13 @@ def quoted(cell: str) -> str:
 
 
 def is_units_row(row: Row) -> bool:
-    """Whether the row under a header holds units. Any row of measurements has a cell that starts with a digit."""
+    """Whether the row under a header holds units. A row of measurements has a number or a time."""
     return not any(re.match(r"[+-]?[.,]?\d|.*\d:\d\d", cell) for cell in row.cells)
+
+
+def _is_remark(cells: Sequence[str]) -> bool:
+    """Whether a row is a line of prose, unlike a row of data whose other cells are empty."""
+    return not any(cells[1:]) and not cells[0][0].isdigit() and (len(cells) == 1 or " " in cells[0])
 
 
 class Table:
@@ -64,7 +69,7 @@ class Table:
             if line <= header.line or cells == header.cells:
                 continue
             first = next(filter(None, cells))
-            if not any(cells[1:]) and not first[0].isdigit() and (len(cells) == 1 or " " in first):
+            if width > 1 and _is_remark(cells):
                 footer.append(row)
             elif _TOTAL.fullmatch(first) and not any(re.search(r"\d[:/-]\d", cell) for cell in cells):
                 skipped.append(line)
@@ -85,9 +90,7 @@ class Table:
 
     def _note_lines(self, lines: Sequence[int], what: str) -> None:
         if lines:
-            self.notes.append(
-                f"{what}: {len(lines)} in {Path(self.sheet.place).name}, from line {min(lines)}."
-            )
+            self.notes.append(f"{what}: {len(lines)} in {Path(self.sheet.place).name}, from line {min(lines)}.")
 
     def error(self, row: int, column: int, problem: str) -> InputError:
         """The error for one cell, where `problem` continues a sentence that starts with its content."""
@@ -114,7 +117,7 @@ class Table:
         return np.array(self.parsed(column, lambda cell: parse_number(cell, mark), problem), np.float64)
 
     def names(self, column: int) -> list[str]:
-        """A column of identifiers. Whole numbers that a spreadsheet has dressed up, as 12.0 or 1,234, are restored."""
+        """A column of identifiers. Whole numbers that a spreadsheet made 12.0 or 1,234 are restored."""
         distinct = set(self.columns[column])
         if self.sheet.code_page_unknown:
             self.parsed(column, lambda cell: cell.isascii() or None, UNKNOWN_CODE_PAGE)
@@ -127,9 +130,7 @@ class Table:
 
     def _restored(self, column: int, distinct: Collection[str]) -> dict[str, str | None]:
         dressed = [cell for cell in distinct if not (cell.isdigit() or cell.lower() in MISSING)]
-        if not dressed or not all(
-            re.fullmatch(r"\d[\d.,\s]*\d([eE]\+\d\d?)?|\d[eE]\+\d\d?", c) for c in dressed
-        ):
+        if not dressed or not all(re.fullmatch(r"\d[\d.,\s]*\d([eE]\+\d\d?)?|\d[eE]\+\d\d?", c) for c in dressed):
             return {}
         mark = self._column_mark(column, whole=True)
         restored: dict[str, str | None] = {}

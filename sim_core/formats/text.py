@@ -84,9 +84,7 @@ def _unmarked_encoding(data: bytes) -> str:
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
 
 
-def scan_xml(
-    document: str | bytes, name: str, on_element: Callable[[str, dict[str, str]], None] | None = None
-) -> None:
+def scan_xml(document: str | bytes, name: str, on_element: Callable[[str, dict[str, str]], None] | None = None) -> None:
     """Check a document, passing on each element's tag and attributes. No entity is ever expanded."""
 
     def refuse_entity(*_: object) -> None:

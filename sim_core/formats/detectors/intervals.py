@@ -47,9 +47,7 @@ def place(layout: Layout, times: Times, channel: Indexes, empty: NDArray[np.bool
     stamp = options.stamp or ("end" if times.mark_end else None)
     if stamp is None and times.dated and times.length_s is None:
         _check_not_last_moment(wall_s, interval_s, blame)
-    shift_s = (
-        wall_s % interval_s if stamp == "within" else np.full(len(wall_s), interval_s * (stamp == "end"))
-    )
+    shift_s = wall_s % interval_s if stamp == "within" else np.full(len(wall_s), interval_s * (stamp == "end"))
     if stamp == "end" and times.dated and _is_last_moment(wall_s, interval_s):
         shift_s = wall_s % interval_s
     start_s = np.where(partial, np.nan, time_s - shift_s)
@@ -77,9 +75,7 @@ def _to_utc(wall_s: Floats, zone: ZoneInfo, channel: Indexes) -> Floats:
     """NaN for a time that the clocks skip. In the hour that they repeat, the order of the rows decides."""
     distinct, which = np.unique(wall_s, return_inverse=True)
     moments = [(_EPOCH + timedelta(seconds=second)).replace(tzinfo=zone) for second in distinct.tolist()]
-    early, late = (
-        np.array([moment.replace(fold=fold).timestamp() for moment in moments])[which] for fold in (0, 1)
-    )
+    early, late = (np.array([moment.replace(fold=fold).timestamp() for moment in moments])[which] for fold in (0, 1))
     utc_s: Floats = np.where(late < early, np.nan, early)
     repeated = np.flatnonzero(late > early).tolist()
     newest_first = np.sign(_steps(wall_s, channel, np.argsort(channel, kind="stable"))).sum() < 0
@@ -102,9 +98,7 @@ def _check_one_day(wall_s: Floats, channel: Indexes, blame: Blame) -> None:
     order = np.argsort(channel, kind="stable")
     steps_s = _steps(wall_s, channel, order)
     if (back := steps_s < -DAY_S / 2).any() and (steps_s > 0).sum() >= (steps_s < 0).sum():
-        raise blame(
-            int(order[back.argmax() + 1]), "the times pass midnight, but have no dates. Add a date column."
-        )
+        raise blame(int(order[back.argmax() + 1]), "the times pass midnight, but have no dates. Add a date column.")
 
 
 def _interval(
@@ -127,7 +121,7 @@ def _interval(
         entry = int(odd.argmax())
         raise blame(
             entry,
-            f"covers {length_s[entry]:g} s, but the intervals are {interval_s:g} s. Split the file by interval.",
+            f"covers {length_s[entry]:g} s, but the intervals are {interval_s:g} s. Split the file.",
         )
     if partial.any():
         layout.notes.append(f"The last interval was left out, because it is shorter than {interval_s:g} s.")
@@ -141,9 +135,7 @@ def _usual_step(layout: Layout, time_s: Floats, channel: Indexes, blame: Blame) 
     steps_s = _steps(time_s, channel, order)
     moving = steps_s > 0
     if not moving.any():
-        raise layout.error(
-            f"has only one time for each detector, which does not show the interval; {advice}."
-        )
+        raise layout.error(f"has one time per detector, which does not show the interval; {advice}.")
     sizes_s, frequency = np.unique(steps_s[moving], return_counts=True)
     interval_s = float(sizes_s[frequency * 5 >= frequency.max()][0])
     if not 1 <= interval_s <= DAY_S:

@@ -16,16 +16,17 @@ from sim_core.formats.read_options import ReadOptions, setting
 from sim_core.formats.sheets import Row, Sheet
 from sim_core.formats.tables import UNKNOWN_CODE_PAGE, is_units_row, key, quoted
 
-TIME_ROLES = ("time", "end", "date", "year", "month", "hour", "minute", "duration")
-_ROLES = (*TIME_ROLES, "detector", "direction", "lane", "count", "speed", "observed", "imputed", "status")
+_TIME_ROLES = ("duration", "time", "end", "year", "month", "day", "date", "hour", "minute")
+_ROLES = (*_TIME_ROLES, "detector", "direction", "lane", "count", "speed", "observed", "imputed", "status")
+_ROLES_WITH_OPTION = ("date", "time", "detector", "lane", "count", "speed")
 _SLOTS_PER_DAY = (24, 48, 96, 288)
 
 
 class Series(NamedTuple):
     """A column of counts, with its speeds and what its name says about them."""
 
-    count: int
-    speed: int | None = None
+    counts: int
+    speeds: int | None = None
     detector: str = ""
     lane: str = ""
     time: str = ""
@@ -59,7 +60,7 @@ def find_layout(sheets: Sequence[Sheet], options: ReadOptions, name: str) -> Lay
     layout = _find_table(sheets, options, name)
     if layout.preset:
         layout.notes.append(f"Read as {layout.preset.name}.")
-        layout.options = _completed(options, layout.preset, sheets, layout)
+        layout.options = _completed(options, layout.preset, sheets)
     _assign_roles(layout, options)
     layout.series = _long(layout) or _by_time_of_day(layout) or _by_label(layout)
     return layout
@@ -80,8 +81,8 @@ def _find_table(sheets: Sequence[Sheet], options: ReadOptions, name: str) -> Lay
         first = max(next(sheet.head for sheet in chosen if sheet.head), key=lambda row: len(row.cells))
         raise InputError(
             f"{name}: found no header that names a time column; line {first.line} is "
-            f"{quoted(','.join(first.cells))}. Either {setting('time_column', 'its name')} or, if the file has "
-            f"no header, {setting('header', 'names such as time,detector,count')}."
+            f"{quoted(','.join(first.cells))}. Either {setting('time_column', 'its name')} or, "
+            f"if the file has no header, {setting('header', 'names such as time,detector,count')}."
         )
     return found[0]
 
@@ -95,12 +96,12 @@ def _find_header(sheet: Sheet, options: ReadOptions) -> Layout | None:
         if preset := next((preset for preset in PRESETS if preset.matches(row.cells)), None):
             names = preset.options.header
             return Layout(
-                sheet, _given_header(names, row) if names else _with_units(row, sheet), options, preset
+                sheet, _given_header(names, row) if names else _with_units(row, sheet, preset), options, preset
             )
     best = max(sheet.head, key=lambda row: _merit(row, sheet, options), default=None)
     if best is None or not _merit(best, sheet, options):
         return None
-    return Layout(sheet, _with_units(best, sheet), options, None)
+    return Layout(sheet, _with_units(best, sheet, None), options, None)
 
 
 def _given_header(names: str, first: Row) -> Row:
@@ -109,109 +110,94 @@ def _given_header(names: str, first: Row) -> Row:
 
 
 def _merit(row: Row, sheet: Sheet, options: ReadOptions) -> tuple[int, ...]:
-    """Empty for a row that cannot be a header. A title such as `Date, 1 May` has no data under its date."""
+    """Empty for a row that cannot be a header. Unlike a title, a header is as full as the rows under it."""
     given = {key(name) for name in (options.time_column, options.date_column) if name}
-    roles = [{"time"} if key(cell) in given else vocabulary.meanings(cell).keys() for cell in row.cells]
-    when = [i for i, meant in enumerate(roles) if meant & {"time", "end", "date", "hour", "minute"}]
+    roles = [{"time"} if key(cell) in given else set(vocabulary.meanings(cell)) for cell in row.cells]
     below = [other.cells for other in sheet.head if other.line > row.line][:3]
     stamps = sum(map(is_stamp, row.cells))
-    filled = sum(map(bool, row.cells))
     if not row.cells[0] and not stamps and below and is_stamp(below[0][0]):
-        when.append(0)  # pandas leaves the corner above its index empty.
-        filled += 1
-    dated = any(re.search(r"\d", "".join(cells[i : i + 1])) for cells in below for i in when)
-    if filled < 2 or not (stamps > 1 and any(roles) or (when and (dated or not below) and not stamps)):
+        roles[0] = {"time"}  # pandas leaves the corner above its index empty.
+    when = [i for i, meant in enumerate(roles) if meant & {"time", "end", "date", "hour", "minute"}]
+    times_below = any(re.search(r"\d", cells[i]) for cells in below for i in when if i < len(cells))
+    heads_times = when and not stamps and (times_below or not below)
+    holds_times = stamps > 1 and any(roles)
+    filled = sum(bool(cell or meant) for cell, meant in zip(row.cells, roles, strict=True))
+    if filled < 2 or not (heads_times or holds_times):
         return ()
-    return len({role for meant in roles for role in meant}) + min(stamps, 1), filled
+    full = all(filled >= sum(map(bool, cells)) - 1 for cells in below)
+    return full, len(set().union(*roles)) + holds_times, filled
 
 
-def _with_units(header: Row, sheet: Sheet) -> Row:
-    """The header, joined with a row of units under it. A unit is kept if the name still means the same."""
+def _with_units(header: Row, sheet: Sheet, preset: Preset | None) -> Row:
+    """The header, joined with a row of units if there is one under it. A preset knows its units already."""
     below = next((row for row in sheet.head if row.line > header.line), None)
     if below is None or not is_units_row(below) or below.cells == header.cells:
         return header
-    cells = []
-    for name, unit in zip_longest(header.cells, below.cells[: len(header.cells)], fillvalue=""):
-        both = f"{name} {unit}".strip()
-        is_unit = "count" in vocabulary.meanings(f"count {unit}") or vocabulary.speed_unit(unit)
-        same = vocabulary.meanings(name).keys() & vocabulary.meanings(both).keys()
-        if same:
-            cells.append(both)
-        elif is_unit and key(unit) and not vocabulary.meanings(name) and not vocabulary.split_label(name):
-            cells.append(f"{name} {'speed' if vocabulary.speed_unit(unit) else 'count'} {unit}")
-        else:
-            cells.append(name)
-    known = any(preset.matches(header.cells) for preset in PRESETS)
-    return Row(below.line, header.cells if known else cells)
+    pairs = zip_longest(header.cells, below.cells[: len(header.cells)], fillvalue="")
+    return Row(below.line, header.cells if preset else [vocabulary.with_unit(*pair) for pair in pairs])
 
 
-def _completed(options: ReadOptions, preset: Preset, sheets: Sequence[Sheet], layout: Layout) -> ReadOptions:
+def _completed(options: ReadOptions, preset: Preset, sheets: Sequence[Sheet]) -> ReadOptions:
     """The user's options outrank what the file says about itself, which outranks the preset."""
     values = preset.options.model_dump(exclude_defaults=True)
     for option, (label, pattern) in preset.labelled.items():
-        matches = (re.search(pattern, cell) for cell in _near(label, sheets))
-        if text := next((match[match.lastindex or 0] for match in matches if match), None):
-            stated = re.search(r"site at (\S+)", text)
-            values[option] = (
-                parse_date(text, values["date_order"]) if option == "date" else stated[1] if stated else text
-            )
+        matches = (re.match(pattern, cell) for cell in _near(label, sheets))
+        if text := next((match[1] for match in matches if match), None):
+            values[option] = parse_date(text, values["date_order"]) if option == "date" else text
     return ReadOptions(**values | options.model_dump(exclude_defaults=True))
 
 
 def _near(label: str, sheets: Sequence[Sheet]) -> Iterator[str]:
-    """The cells to the right of a label and under it."""
+    """The cells under a label and to its right."""
     for sheet in sheets:
         for row, below in pairwise([*sheet.head, Row(0, [])]):
             for i, cell in enumerate(row.cells):
                 if key(cell) == label:
-                    yield from row.cells[i + 1 : i + 2] + below.cells[i : i + 1]
+                    yield from below.cells[i : i + 1] + row.cells[i + 1 : i + 2]
 
 
 def _assign_roles(layout: Layout, user: ReadOptions) -> None:
     """Options name columns first. The vocabulary assigns the rest, and no column plays two roles."""
-    options, free = layout.options, list(layout.header.cells)
-    for role in ("date", "time", "detector", "lane", "count", "speed"):
-        if names := getattr(options, f"{role}_column"):
-            layout.roles[role] = _named(
-                layout, names, must=getattr(user, f"{role}_column") or role != "speed"
-            )
-            for column in layout.roles[role]:
-                free[column] = ""
-    for role in sorted(TIME_ROLES if options.wide else _ROLES, key=lambda role: role != "duration"):
-        if role in layout.roles or (role == "speed" and options.speed_unit == "ignore"):
+    options, roles, free = layout.options, layout.roles, list(layout.header.cells)
+    ignored = {"speed"} if options.speed_unit == "ignore" else set()
+    for role in _ROLES_WITH_OPTION:
+        # A layout is still the preset's when the export leaves out its speeds.
+        optional = role == "speed" and not user.speed_column
+        names = role not in ignored and getattr(options, f"{role}_column")
+        if names and (columns := _named(layout, names, optional)):
+            roles[role] = columns
+            free = ["" if i in columns else name for i, name in enumerate(free)]
+    for role in _TIME_ROLES if options.wide else _ROLES:
+        if role in roles or role in ignored or (role in ("month", "day") and "year" not in roles):
             continue
         found = vocabulary.candidates(role, free)
-        if len(found) > 1 and f"{role}_column" in ReadOptions.model_fields:
-            raise layout.error(
-                f"the {role} may be in any of {layout.listing(found)}; {setting(f'{role}_column', 'one of them')}."
-            )
-        layout.roles[role] = found[:1]
-        for column in found:
-            free[column] = ""
-    layout.roles = {role: columns for role, columns in layout.roles.items() if columns}
-    if (
-        not layout.header.cells[0]
-        and layout.roles.keys().isdisjoint(TIME_ROLES)
-        and not any(map(is_stamp, free))
-    ):
-        layout.roles["time"] = [0]
+        if len(found) > 1 and role in _ROLES_WITH_OPTION:
+            advice = setting(f"{role}_column", "one of them")
+            raise layout.error(f"the {role} may be in any of {layout.listing(found)}; {advice}.")
+        if found:
+            roles[role], free[found[0]] = found[:1], ""
+    if "date" not in roles and "day" in roles:
+        roles["date"] = roles["day"]
+    if not layout.header.cells[0] and roles.keys().isdisjoint(_TIME_ROLES) and not any(map(is_stamp, free)):
+        roles["time"] = [0]
 
 
-def _named(layout: Layout, names: str, must: object) -> list[int]:
+def _named(layout: Layout, names: str, optional: bool) -> list[int]:
     """The columns that an option names, by name or by number from 1."""
-    keys = [key(cell) for cell in layout.header.cells]
+    header = layout.header.cells
+    keys = [key(cell) for cell in header]
     columns = []
-    for name in [names] if names in layout.header.cells else names.split("+"):
+    for name in [names] if names in header else names.split("+"):
         if key(name) and key(name) in keys:
-            columns.append(keys.index(key(name)))
+            columns.append(header.index(name) if name in header else keys.index(key(name)))
         elif re.fullmatch(r"[1-9]\d{0,5}", name) and int(name) <= len(keys):
             columns.append(int(name) - 1)
-        elif must:
-            near = difflib.get_close_matches(name, layout.header.cells, 1)
+        elif optional:
+            return []
+        else:
+            near = difflib.get_close_matches(name, header, 1)
             hint = f"Did you mean {quoted(near[0])}?" if near else f"The columns are {layout.listing()}."
             raise layout.error(f"has no column {quoted(name)}. {hint}")
-        else:
-            return []
     return columns
 
 
@@ -228,8 +214,8 @@ def _long(layout: Layout) -> list[Series]:
             f"{setting('speed_column', 'as many columns')}, or {setting('speed_unit', 'ignore')}."
         )
     return [
-        Series(count, speed, lane=str(count) if len(counts) > 1 else "")
-        for count, speed in zip(counts, speeds or [None] * len(counts), strict=False)
+        Series(column, speeds[i] if speeds else None, lane=str(column) if len(counts) > 1 else "")
+        for i, column in enumerate(counts)
     ]
 
 
@@ -241,9 +227,7 @@ def _by_time_of_day(layout: Layout) -> list[Series]:
     if stamped := [Series(i, time=name) for i, name in free.items() if is_stamp(name)]:
         return stamped
     slots = {
-        i: int(slot[1])
-        for i, name in free.items()
-        if (slot := re.fullmatch(r"(?:hour|hr|h|v)?(\d{1,3})", key(name)))
+        i: int(slot[1]) for i, name in free.items() if (slot := re.fullmatch(r"(?:hour|hr|h|v)?(\d{1,3})", key(name)))
     }
     first = min(slots.values(), default=0)
     if (
@@ -253,12 +237,8 @@ def _by_time_of_day(layout: Layout) -> list[Series]:
     ):
         return []
     step_min = 1440 // len(slots)
-    layout.notes.append(
-        f"The {len(slots)} numbered columns were read as the intervals of a day, from midnight."
-    )
-    return [
-        Series(i, time="{}:{:02}".format(*divmod((slot - first) * step_min, 60))) for i, slot in slots.items()
-    ]
+    layout.notes.append(f"The {len(slots)} numbered columns were read as the intervals of a day, from midnight.")
+    return [Series(i, time="{}:{:02}".format(*divmod((slot - first) * step_min, 60))) for i, slot in slots.items()]
 
 
 def _by_label(layout: Layout) -> list[Series]:
@@ -268,11 +248,7 @@ def _by_label(layout: Layout) -> list[Series]:
     counts = [(i, label) for i, (role, label, _) in split.items() if role == "count"]
     speeds = {label: i for i, (role, label, _) in split.items() if role == "speed"}
     if not counts:
-        counts = [
-            (i, name)
-            for i, name in free.items()
-            if i not in split and "other" not in vocabulary.meanings(name)
-        ]
+        counts = [(i, name) for i, name in free.items() if i not in split and "other" not in vocabulary.meanings(name)]
     if lanes := [(i, label) for i, label in counts if vocabulary.LANE.fullmatch(key(label))]:
         return [Series(i, speeds.get(label), lane=label) for i, label in lanes]
     is_long = layout.roles.keys() & {"detector", "lane", "speed"} or any(
@@ -285,7 +261,5 @@ def _by_label(layout: Layout) -> list[Series]:
     for _, label in counts:
         if layout.sheet.code_page_unknown and not label.isascii():
             raise layout.error(f"the column name {quoted(label)} {UNKNOWN_CODE_PAGE}")
-    layout.notes.append(
-        f"Read as a wide table, with a detector in each of {layout.listing([i for i, _ in counts])}."
-    )
+    layout.notes.append(f"Read as a wide table, with a detector in each of {layout.listing([i for i, _ in counts])}.")
     return [Series(i, speeds.get(label), detector=unescape(label)) for i, label in counts]

@@ -20,7 +20,7 @@ class Measurements:
     """What a detector file says. `count` and `speed_kmh` are [interval, detector], and NaN where missing."""
 
     origin: datetime | None
-    """The midnight that starts the first measured day, with a zone if one is known. None for plain seconds."""
+    """The midnight that starts the first measured day, in its zone if known. None for plain seconds."""
     interval_s: float
     detectors: tuple[str, ...]
     start_s: Floats
@@ -43,15 +43,11 @@ class Measurements:
         count, speed_kmh = sum_columns(self.count[:, placed], self.speed_kmh[:, placed], group)
         notes = list(self.notes)
         if unplaced := [detector for detector in self.detectors if detector not in link_of]:
-            notes.append(
-                f"Detectors on no link were left out: {len(unplaced)}, such as {quoted(unplaced[0])}."
-            )
+            notes.append(f"Detectors on no link were left out: {len(unplaced)}, such as {quoted(unplaced[0])}.")
         measured = set(self.detectors)
         if silent := [name for name, link in link_of.items() if link in links and name not in measured]:
             count[:, [links[link_of[name]] for name in silent]] = np.nan
-            notes.append(
-                f"Links have no counts if one of their detectors is not in the file, as {quoted(silent[0])} is not."
-            )
+            notes.append(f"A link has no counts if the file lacks one of its detectors, such as {quoted(silent[0])}.")
         return replace(self, detectors=tuple(links), count=count, speed_kmh=speed_kmh, notes=tuple(notes))
 
     def time_at(self, elapsed_s: float) -> datetime | None:

@@ -71,11 +71,14 @@ PRESETS = (
     ),
     Preset(
         "a National Highways WebTRIS report",
-        ReadOptions(
-            count_unit="vehicles", speed_unit="kmh", stamp="within", interval_s=900, date_order="dmy"
-        ),
+        ReadOptions(count_unit="vehicles", speed_unit="kmh", stamp="within", interval_s=900, date_order="dmy"),
         columns="Local Date,Local Time,Total Carriageway Flow",
-        labelled={"detector": ("sitename", r"(?:site at )(\S+)|(.+)")},
+        labelled={"detector": ("sitename", r"(?:.* site at )?((?<=site at )\S+|.+)")},
+    ),
+    Preset(
+        "a National Highways WebTRIS daily report",
+        ReadOptions(time_column="Time Period Ending", stamp="within", interval_s=900, date_order="dmy"),
+        columns="Report Date,Time Period Ending,Total Volume",
     ),
     Preset(
         "Portland PORTAL loop data",

@@ -86,29 +86,23 @@ def _loop_sheet(document: str | bytes, name: str) -> Sheet:
         if tag != "interval":
             return
         if absent := [wanted for wanted in _LOOP_ATTRIBUTES[:-1] if wanted not in attributes]:
-            raise InputError(
-                f"{name}: <interval> number {len(rows)} has no {absent[0]}, so it is not induction loop (E1) output"
-            )
+            raise InputError(f"{name}: <interval> {len(rows)} has no {absent[0]}, so it is not induction loop output")
         rows.append(Row(len(rows), [attributes.get(wanted, "").strip() for wanted in _LOOP_ATTRIBUTES]))
 
     scan_xml(document, name, collect)
     if len(rows) == 1:
-        raise InputError(
-            f"{name}: is XML without <interval> elements, so it is not SUMO induction loop output"
-        )
+        raise InputError(f"{name}: is XML without <interval> elements, so it is not SUMO induction loop output")
     return Sheet(f"{name}, list of <interval> elements", rows.__iter__)
 
 
 def _load(layout: Layout) -> Table:
     wanted = {column for columns in layout.roles.values() for column in columns}
-    wanted |= {column for series in layout.series for column in series[:2] if isinstance(column, int)}
+    wanted |= {column for series in layout.series for column in series[:2] if column is not None}
     mark = {"point": ".", "comma": ",", None: None}[layout.options.decimal]
     table = Table(layout.sheet, layout.header, wanted, mark)
     if not table.lines:
         raise layout.error("has a header but no rows of data")
-    if not layout.preset and (
-        unused := [i for i, name in enumerate(table.header) if name and i not in wanted]
-    ):
+    if not layout.preset and (unused := [i for i, name in enumerate(table.header) if name and i not in wanted]):
         layout.notes.append(f"Columns that were ignored: {layout.listing(unused)}.")
     return table
 
@@ -143,9 +137,7 @@ def _channels(layout: Layout, table: Table, path: Path | None) -> tuple[list[tup
 def _sites(layout: Layout, table: Table, path: Path | None) -> list[str]:
     if columns := layout.roles.get("detector"):
         for column in columns:
-            table.parsed(
-                column, lambda cell: cell.lower() not in _NO_NAME or None, "does not name a detector"
-            )
+            table.parsed(column, lambda cell: cell.lower() not in _NO_NAME or None, "does not name a detector")
         return ["/".join(parts) for parts in zip(*map(table.names, columns), strict=True)]
     name = layout.options.detector
     if not name:
@@ -153,9 +145,7 @@ def _sites(layout: Layout, table: Table, path: Path | None) -> list[str]:
         if path is None:
             raise layout.error(f"names no detector among {layout.listing()}; {advice}.")
         name = re.sub(r"(\.\w+)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
-        layout.notes.append(
-            f"No column names the detector, so it is called after the file; or else {advice}."
-        )
+        layout.notes.append(f"No column names the detector, so it is called after the file; or else {advice}.")
     return [name] * len(table.lines)
 
 
@@ -164,14 +154,10 @@ def _with_directions(sites: list[str], directions: list[str]) -> list[str]:
     seen = defaultdict(set)
     for site, direction in zip(sites, directions, strict=True):
         seen[site].add(direction)
-    return [
-        f"{site}/{way}" if len(seen[site]) > 1 else site for site, way in zip(sites, directions, strict=True)
-    ]
+    return [f"{site}/{way}" if len(seen[site]) > 1 else site for site, way in zip(sites, directions, strict=True)]
 
 
-def _settle(
-    layout: Layout, entries: Indexes, cell: Indexes, values: Floats, blame: Blame
-) -> tuple[Indexes, Floats]:
+def _settle(layout: Layout, entries: Indexes, cell: Indexes, values: Floats, blame: Blame) -> tuple[Indexes, Floats]:
     """The cells of the grid that have entries, and one count and speed for each."""
     cells, from_end, group = np.unique(cell[::-1], return_index=True, return_inverse=True)
     group, last = group[::-1], entries[::-1][from_end]
@@ -190,7 +176,8 @@ def _settle(
 
 def _why_repeats(layout: Layout) -> str:
     if layout.series[0].detector or "detector" not in layout.roles:
-        first = f"If a column names detectors, {setting('detector_column', 'it')} and {setting('count_column', 'the counts')}."
+        advice = f"{setting('detector_column', 'it')} and {setting('count_column', 'the counts')}"
+        first = f"If a column names the detectors, {advice}."
     else:
         first = f"If the rows are lanes or classes, {setting('lane_column', 'their column')}."
     return (
@@ -203,24 +190,18 @@ def _sum_lanes(
     layout: Layout, channels: list[tuple[str, str]], count: Floats, speed_kmh: Floats
 ) -> tuple[tuple[str, ...], Floats, Floats]:
     """A column per detector, in the order of their names."""
-    totalled = {
-        channel[0]: channel for channel in channels if vocabulary.ALL_LANES.fullmatch(key(channel[1]))
-    }
+    totalled = {channel[0]: channel for channel in channels if vocabulary.ALL_LANES.fullmatch(key(channel[1]))}
     kept = [i for i, channel in enumerate(channels) if totalled.get(channel[0], channel) == channel]
     # A table with columns for eight lanes leaves them empty at a site that has three.
-    reports = ~np.isnan(count).all(axis=0)
-    alive = {channels[i][0] for i in kept if reports[i]}
-    if unused := {
-        i for i in kept if not reports[i] and channels[i][0] in alive and "lane" not in layout.roles
-    }:
+    reports = set(np.flatnonzero(~np.isnan(count).all(axis=0)).tolist())
+    alive = {channels[i][0] for i in kept if i in reports}
+    if unused := {i for i in kept if i not in reports and channels[i][0] in alive and "lane" not in layout.roles}:
         layout.notes.append(
             f"Lane columns that are always empty at a detector were left out of its sum: {len(unused)}."
         )
         kept = [i for i in kept if i not in unused]
     detectors = {name: i for i, name in enumerate(sorted({channels[i][0] for i in kept}))}
     if len(kept) > len(detectors):
-        layout.notes.append(
-            "Each detector's lanes or classes were summed; the sum is missing where one of them is."
-        )
+        layout.notes.append("Each detector's lanes or classes were summed; the sum is missing where one of them is.")
     group = np.array([detectors[channels[i][0]] for i in kept])
     return tuple(detectors), *sum_columns(count[:, kept], speed_kmh[:, kept], group)

@@ -27,9 +27,7 @@ _DATE = rf"\d{{8}}|{_PART}(?:st|nd|rd|th)?[-/., ]{{1,2}}{_PART}(?:st|nd|rd|th)?[
 _CLOCK = r"(?P<h>\d{1,3})(?:[:.h](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
 _HALF = r"(?:\s*(?P<half>[ap])\.?m\.?)?"
 _OFFSET = r"(?:\s*(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<oh>[01]?\d)(?::?(?P<om>[0-5]\d))?)?)"
-_STAMP = re.compile(
-    rf"{_WEEKDAY}(?:(?P<date>{_DATE})(?:$|[t_]|,?\s+))?(?:{_CLOCK}{_HALF}{_OFFSET})?", re.IGNORECASE
-)
+_STAMP = re.compile(rf"{_WEEKDAY}(?:(?P<date>{_DATE})(?:$|[t_]|,?\s+))?(?:{_CLOCK}{_HALF}{_OFFSET})?", re.IGNORECASE)
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T_ ]?(\d\d)(\d\d)?(\d\d)?(Z|[+-]\d{4})?")
 _RANGE = re.compile(
     r"(.*?)(\d\d?:\d\d(?::\d\d)?\s*(?:[ap]m)?)\s*(?:-|–|to)\s*(\d\d?:\d\d(?::\d\d)?\s*(?:[ap]m)?)",
@@ -82,9 +80,7 @@ def parse_range(text: str) -> tuple[Stamp, float] | None:
 
 def is_stamp(text: str) -> bool:
     """Whether the text can only be a time, unlike 12.30 or 20240101, which may be numbers."""
-    return bool(
-        re.search(r"\d[:/-]\w|\.\d+\.|\d ?[apAP][mM]", text) and (parse_stamp(text) or parse_range(text))
-    )
+    return bool(re.search(r"\d[:/-]\w|\.\d+\.|\d ?[apAP][mM]", text) and (parse_stamp(text) or parse_range(text)))
 
 
 def parse_date(text: str, order: str) -> date | None:

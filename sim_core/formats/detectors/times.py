@@ -42,34 +42,39 @@ def read_times(layout: Layout, table: Table) -> Times:
     reader = _Reader(layout, table)
     if layout.series[0].time:
         return reader.from_header()
-    start, end = (layout.column(role) for role in ("time", "end"))
-    clock = next(
-        (
-            c
-            for c in (start, layout.column("hour"), layout.column("minute"), end, layout.column("date"))
-            if c is not None
-        ),
-        None,
-    )
-    if clock is None:
-        raise layout.error(
-            f"found no times among {layout.listing()}; {setting('time_column', 'their column')}."
-        )
+    clock, end = _clock_column(layout, table), layout.column("end")
     times = reader.from_column(clock)
     times.mark_end |= clock == end
     if end is not None and clock != end:
         times.length_s = reader.lengths(times, end)
     elif (duration := layout.column("duration")) is not None:
-        times.length_s = (
-            table.numbers(duration) * _UNIT_S[vocabulary.time_unit(table.header[duration]) or "s"]
-        )
+        times.length_s = table.numbers(duration) * _UNIT_S[vocabulary.time_unit(table.header[duration]) or "s"]
     for name in ("wall_s", "offset_s", "length_s"):
         if (values := getattr(times, name)) is not None:
             setattr(times, name, np.tile(values, len(layout.series)))
     return times
 
 
+def _clock_column(layout: Layout, table: Table) -> int:
+    """The column that tells the time of day. Beside an hour, a column's content shows if it is the date."""
+    roles = layout.roles
+    when = roles.get("time") or roles.get("date")
+    if when and roles.keys() & {"hour", "minute"}:
+        stamps = [parse_stamp(cell) for cell in set(table.columns[when[0]])]
+        if any(stamp and stamp.clock_s for stamp in stamps):
+            return when[0]
+        if all(stamp and stamp.date for stamp in stamps):
+            roles["date"] = when
+            roles.pop("time", None)
+    for role in ("time", "hour", "minute", "end", "date"):
+        if role in roles:
+            return roles[role][0]
+    raise layout.error(f"found no times among {layout.listing()}; {setting('time_column', 'their column')}.")
+
+
 class _Reader:
+    """Turns the columns of one table into `Times`."""
+
     def __init__(self, layout: Layout, table: Table) -> None:
         self.layout, self.table, self.options = layout, table, layout.options
 
@@ -80,7 +85,7 @@ class _Reader:
             raise self.layout.error(f"the column name {quoted(bad[0])} {_NOT_A_TIME}")
         rows = len(self.table.lines)
         each = [stamp for label in labels if (stamp := stamps[label]) for _ in range(rows)]
-        return self._combined(each, length_s, self.layout.series[0].count)
+        return self._combined(each, length_s, self.layout.series[0].counts)
 
     def from_column(self, column: int) -> Times:
         cells = self.table.columns[column]
@@ -113,42 +118,40 @@ class _Reader:
 
     def _from_numbers(self, column: int, unit: str | None) -> Times:
         values = self._required_numbers(column)
-        roles = self.layout.roles
         if column == self.layout.column("date"):
             raise self.table.error(0, column, f"{_NOT_A_TIME} In a spreadsheet, format the column as dates.")
-        if unit is None:
-            for scale in (1, 1000):
-                if _UNIX_S[0] <= values.min() / scale and values.max() / scale < _UNIX_S[1]:
-                    self.layout.notes.append("The times were read as Unix time.")
-                    return Times(values / scale, dated=True, offset_s=np.zeros(len(values)))
-            if (
-                "date" in roles
-                or re.search("period|interval|slot|^$", key(self.table.header[column]))
-                or any(re.fullmatch(r"0\d+", cell) for cell in set(self.table.columns[column]))
-            ):
-                raise self.table.error(
-                    0, column, f"has no unit; {setting('time_unit', 's, min, h or hhmm')}."
-                )
-        clock_s = (
-            values // 100 * 3600 + values % 100 * 60 if unit == "hhmm" else values * _UNIT_S[unit or "s"]
-        )
-        if unit == "h" and (minute := self.layout.column("minute")) is not None:
-            clock_s += self._required_numbers(minute) * 60
-        if (beyond := np.abs(clock_s) > (DAY_S if "date" in roles else _UNIX_S[1])).any():
-            raise self.table.error(int(beyond.argmax()), column, "is out of range for a time")
+        for scale in () if unit else (1, 1000):
+            if _UNIX_S[0] <= values.min() / scale and values.max() / scale < _UNIX_S[1]:
+                self.layout.notes.append("The times were read as Unix time.")
+                return Times(values / scale, dated=True, offset_s=np.zeros(len(values)))
+        clock_s = self._seconds(values, column, unit)
         if not self._has_dates():
             return Times(clock_s, dated=False)
-        if (
-            unit == "h"
-            and "date" in roles
-            and clock_s.max() == DAY_S
-            and clock_s.min() > 0
-            and not self.options.stamp
-            and column != self.layout.column("end")
-        ):
-            self.layout.notes.append("The hours run to 24, so hour 1 was read as 00:00 to 01:00.")
-            clock_s -= 3600
+        marked = self.options.stamp or column == self.layout.column("end")
+        if unit == "h" and "date" in self.layout.roles and not marked and clock_s.min() > 0:
+            ending = clock_s.max() == DAY_S
+            clock_s -= 3600 * ending
+            self.layout.notes.append(
+                "The hours run to 24, so hour 1 was read as 00:00 to 01:00."
+                if ending
+                else f"Hour 7 was taken to start at 07:00; if it ends then, {setting('stamp', 'end')}."
+            )
         return Times(self._days_s(len(values)) + clock_s, dated=True)
+
+    def _seconds(self, values: Floats, column: int, unit: str | None) -> Floats:
+        """Bare numbers are seconds in the plain layout. Beside a date, or as 0715, they need a unit."""
+        advice = setting("time_unit", "s, min, h or hhmm")
+        of_day = "date" in self.layout.roles
+        numbered = re.search("period|interval|slot|^$", key(self.table.header[column]))
+        padded = any(re.fullmatch(r"0\d+", cell) for cell in set(self.table.columns[column]))
+        if unit is None and (of_day or numbered or padded):
+            raise self.table.error(0, column, f"has no unit; {advice}.")
+        clock_s = values // 100 * 3600 + values % 100 * 60 if unit == "hhmm" else values * _UNIT_S[unit or "s"]
+        if unit == "h" and (minute := self.layout.column("minute")) is not None:
+            clock_s += self._required_numbers(minute) * 60
+        if (beyond := np.abs(clock_s) > (DAY_S if of_day else _UNIX_S[1])).any():
+            raise self.table.error(int(beyond.argmax()), column, f"is out of range. Correct it, or {advice}.")
+        return clock_s
 
     def _required_numbers(self, column: int) -> Floats:
         values = self.table.numbers(column, whole=True)
@@ -169,15 +172,9 @@ class _Reader:
             raise self._error(dates.index(""), column, "has no date, though other rows have one")
         else:
             days_s = self._days_s(len(stamps))
-        if (hour := self.layout.column("hour")) is not None and hour != column and not clock_s.any():
-            clock_s = np.resize(self._required_numbers(hour), len(stamps)).clip(0, 24) * 3600
-        offsets = np.array(
-            [math.nan if stamp.offset_s is None else stamp.offset_s for stamp in stamps], float
-        )
+        offsets = np.array([math.nan if stamp.offset_s is None else stamp.offset_s for stamp in stamps], float)
         if (bare := np.isnan(offsets)).any() and not bare.all():
-            raise self._error(
-                int(bare.argmax()), column, "has no offset from UTC, though other rows have one"
-            )
+            raise self._error(int(bare.argmax()), column, "has no offset from UTC, though other rows have one")
         return Times(
             days_s + clock_s,
             dated=True,
@@ -191,9 +188,7 @@ class _Reader:
         column = self.layout.column("date")
         if column is None:
             if self.options.date is None:
-                raise self.layout.error(
-                    f"has times of day but no dates; {setting('date', 'the day, as YYYY-MM-DD')}."
-                )
+                raise self.layout.error(f"has times of day but no dates; {setting('date', 'the day, as YYYY-MM-DD')}.")
             if not 1900 < self.options.date.year < 2200:
                 raise self.layout.error(f"the date {self.options.date} is out of range")
             return np.full(size, float((self.options.date - _EPOCH).days * DAY_S))
@@ -218,9 +213,7 @@ class _Reader:
             raise self._error(dates.index(distinct[days.index(None)]), column, problem)
         if None not in readings[-1] and readings[-1] != days:
             if not all("." in text for text in distinct):
-                doubtful = next(
-                    text for text, *both in zip(distinct, *readings, strict=True) if both[0] != both[1]
-                )
+                doubtful = next(text for text, *both in zip(distinct, *readings, strict=True) if both[0] != both[1])
                 problem = f"may be day first or month first; {setting('date_order', 'dmy or mdy')}."
                 raise self._error(dates.index(doubtful), column, problem)
             self.layout.notes.append("Dates written with points were read day first.")
@@ -230,7 +223,7 @@ class _Reader:
         return np.array([seconds[text] for text in dates], float)
 
     def _error(self, entry: int, column: int, problem: str) -> InputError:
-        if column == self.layout.series[0].count:
+        if column == self.layout.series[0].counts:
             label = self.layout.series[entry // len(self.table.lines)].time
             return self.layout.error(f"the column name {quoted(label)} {problem}")
         return self.table.error(entry, column, problem)
@@ -262,6 +255,4 @@ def _date_part(cell: str) -> str | None:
 
 def _is_compact(cells: Sequence[str]) -> bool:
     """Whether every cell is like 20240131 or 202401310715."""
-    return all(
-        len(cell) in (8, 10, 12, 14) and cell.isdigit() and parse_date(cell[:8], "ymd") for cell in set(cells)
-    )
+    return all(len(cell) in (8, 10, 12, 14) and cell.isdigit() and parse_date(cell[:8], "ymd") for cell in set(cells))

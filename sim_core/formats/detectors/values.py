@@ -18,8 +18,8 @@ _TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "
 
 def read_values(layout: Layout, table: Table) -> tuple[Floats, Floats]:
     """Counts in the file's unit and speeds in km/h, each [series, row]."""
-    count = np.array([table.numbers(series.count, whole=True) for series in layout.series])
-    speed_kmh = np.array([_speeds_kmh(layout, table, series.speed) for series in layout.series])
+    count = np.array([table.numbers(series.counts, whole=True) for series in layout.series])
+    speed_kmh = np.array([_speeds_kmh(layout, table, series.speeds) for series in layout.series])
     _blank(
         layout,
         count,
@@ -44,13 +44,11 @@ def vehicles_per_unit(layout: Layout, count: Floats, interval_s: float) -> Float
     advice = setting("count_unit", "vehicles or vph")
     factors = []
     for series, values in zip(layout.series, count, strict=True):
-        name = layout.header.cells[series.count]
+        name = layout.header.cells[series.counts]
         labelled = vocabulary.split_label(name) if series.detector or series.lane else None
         unit = layout.options.count_unit or vocabulary.count_unit(labelled[2] if labelled else name)
         if unit is None and interval_s != 3600:
-            raise layout.error(
-                f"the column {quoted(name)} may hold vehicles in the interval or per hour; {advice}."
-            )
+            raise layout.error(f"the column {quoted(name)} may hold vehicles in the interval or per hour; {advice}.")
         if series.detector and not labelled and not layout.options.count_unit and (values % 1 > 0).any():
             raise layout.error(
                 f"the column {quoted(name)} holds fractions, so it may not be counts. If it is, {advice}."
@@ -74,7 +72,7 @@ def _speeds_kmh(layout: Layout, table: Table, column: int | None) -> Floats:
         return speeds * _KMH_PER[unit]
     if (speeds > 0).any():
         raise layout.error(
-            f"the column {quoted(name)} does not say its unit; {setting('speed_unit', 'kmh, mph, mps or ignore')}."
+            f"the column {quoted(name)} has no unit; {setting('speed_unit', 'kmh, mph, mps or ignore')}."
         )
     return nothing
 
@@ -93,9 +91,7 @@ def _imputed(layout: Layout, table: Table) -> NDArray[np.bool_]:
     if (column := layout.column("imputed")) is not None:
         imputed |= np.array(table.parsed(column, _degree, problem)) > 0
     if (column := layout.column("status")) is not None:
-        imputed |= table.parsed(
-            column, lambda cell: bool(vocabulary.NOT_MEASURED.fullmatch(key(cell))), problem
-        )
+        imputed |= table.parsed(column, lambda cell: bool(vocabulary.NOT_MEASURED.fullmatch(key(cell))), problem)
     return imputed
 
 

@@ -13,7 +13,7 @@ _ID = "(id|no|nr|num|number|code|key|ref)"
 _DEVICE = "(detector|det|detektor|sensor|loop|counter|vds|capteur)"
 _SITE = (
     "(station|site|countpoint|countsite|countstation|location|cosit|tmc|zst|zaa?e?hlstelle|messstelle|mq"
-    "|meetpunt|estacion|link|edge|segment)"
+    "|junction|intersection|meetpunt|estacion|link|edge|segment)"
 )
 _COUNT = (
     "(counts?|volumes?|vol|vehicles|veh|nveh|numvehicles|numberofvehicles|allmotorvehicles|anzahl|kfz|aantal"
@@ -33,10 +33,11 @@ _SPEED_UNITS = {
 }
 _COUNT_UNIT = f"(in)?({_PER_HOUR}|{_PER_INTERVAL})?"
 _SPEED_UNIT = f"(in)?({'|'.join(_SPEED_UNITS.values())})?"
+_HOUR = "hour|hr|hh|hourofday|starthour|hourbeginning|stunde|heure|hora|uur"
 _TIME_UNITS = {
     "s": "(s|sec|secs|seconds?)",
     "min": "(min|mins|minutes?)",
-    "h": "(h|hr|hours?|hourofday|stunde|heure|hora|uur)",
+    "h": f"(h|hours|{_HOUR})",
 }
 
 # Within a role, a column that matches an earlier pattern is preferred.
@@ -48,11 +49,12 @@ _ROLES = {
         "(time)?(period|interval|slot)",
     ),
     "end": (f"{_CLOCK}{_OF}{_WHEN}?(end|ending|to|until){_WHEN}?{_CLOCK}s?|hourending",),
-    "date": (f"{_CLOCK}{_OF}(start)?date{_CLOCK}|datum|fecha|data", "day|dd|tag|jour"),
+    "date": (f"{_CLOCK}{_OF}(start)?date{_CLOCK}|datum|fecha|data", "day|tag|jour"),
     "year": ("year|yr|yyyy|jahr",),
-    "month": ("month|mm|monat",),
-    "hour": ("hour|hr|hh|hourofday|starthour|hourbeginning|stunde|heure|hora|uur",),
-    "minute": ("minutes?|min",),
+    "month": ("month|m|monat", "mm"),
+    "day": ("day|d|dd|dayofmonth|tag|jour",),
+    "hour": (_HOUR,),
+    "minute": ("minutes?|min|mm",),
     "duration": ("(duration|interval|period|intervallength)(s|sec|seconds|min|mins|minutes)",),
     "detector": (
         f"{_DEVICE}{_ID}?|id{_DEVICE}",
@@ -75,9 +77,7 @@ _ROLES = {
 }
 _PATTERNS = {role: [re.compile(pattern) for pattern in patterns] for role, patterns in _ROLES.items()}
 
-VEHICLE_CLASS = re.compile(
-    "cars?|trucks?|lorries|bus(es)?|bikes?|bicycles?|motorcycles?|[hl]gvs?|[pl]kw|light|heavy"
-)
+VEHICLE_CLASS = re.compile("cars?|trucks?|lorries|bus(es)?|bikes?|bicycles?|motorcycles?|[hl]gvs?|[pl]kw|light|heavy")
 LANE = re.compile(r"(lane|spur|fahrstreifen)\d+")
 ALL_LANES = re.compile("all|alllanes|total|sum|gesamt")
 NOT_MEASURED = re.compile("imputed|estimated|interpolated|filled|invalid|missing|error|fault|faulty|failed")
@@ -113,12 +113,24 @@ def split_label(name: str) -> tuple[str, str, str] | None:
     return None
 
 
+def with_unit(name: str, unit: str) -> str:
+    """A column's name joined with the cell under it, if that says what the column holds."""
+    both = f"{name} {unit}"
+    if not key(unit) or meanings(name):
+        return both if key(unit) and meanings(name).keys() & meanings(both).keys() else name
+    if split_label(name):
+        return both if split_label(both) else name
+    if meanings(unit).keys() & {"count", "speed"} and not re.fullmatch(_SPEED_UNIT, key(unit)):
+        return both
+    return next((f"{name} {role} {unit}" for role in ("count", "speed") if role in meanings(f"{role} {unit}")), name)
+
+
 def count_unit(name: str) -> str | None:
     """A flow may be a count or a rate, so its name must say more."""
     word = key(name)
     if re.fullmatch(f"({_ALL}({_COUNT}|{_FLOW})(total)?(in)?)?{_PER_HOUR}|hourly.*", word):
         return "vph"
-    if re.search(f"(veh|vehicles|kfz|fz)(per|p)?(h|hr|hour)$|vph$", word):
+    if re.search(f"{_VEHICLES}(per|p)?(h|hr|hour)$|vph$", word):
         return "vph"
     return None if re.fullmatch(f"{_ALL}{_FLOW}(total)?|.*(flow|rate)", word) else "vehicles"
 

@@ -20,9 +20,7 @@ _SPEED_NAMES = {
     "mph": "mph|mih|miles?(per)?hour",
     "m/s": "ms|mps|met(er|re)s?(per)?second",
 }
-_NOT_CARS = re.compile(
-    "walk|ped|pedestrian|foot|bike|bicycle|bus|transit|tram|rail|railway|aeroway|parking|none"
-)
+_NOT_CARS = re.compile("walk|ped|pedestrian|foot|bike|bicycle|bus|transit|tram|rail|railway|aeroway|parking|none")
 
 
 def unit_named(text: str, names: Mapping[str, str]) -> str | None:
@@ -44,18 +42,14 @@ class Dataset:
         try:
             files = sorted(folder.iterdir())
         except OSError as error:
-            raise InputError(
-                f"{folder}: cannot be read as a folder of GMNS tables: {error.strerror}"
-            ) from None
+            raise InputError(f"{folder}: cannot be read as a folder of GMNS tables: {error.strerror}") from None
         self._unread: dict[str, Path] = {}
         for file in files:
             if match := re.fullmatch(r"(\w+)\.csv(\.gz)?", file.name.lower()):
                 self._unread.setdefault(match[1], file)
         self._config = self.optional("config", (), ("short_length", "long_length", "speed", "crs"))
         if self._config and len(self._config.lines) > 1:
-            raise InputError(
-                f"{self._config.sheet.place}: has {len(self._config.lines)} rows, but must have one"
-            )
+            raise InputError(f"{self._config.sheet.place}: has {len(self._config.lines)} rows, but must have one")
         self.crs = self._setting("crs")
         self.long_unit = self._unit("long_length", LENGTH_NAMES)
         self.short_unit = self._unit("short_length", LENGTH_NAMES)

@@ -24,6 +24,7 @@ _WKT_POINT = re.compile(rf"[(,]\s*({_NUMBER})\s+({_NUMBER})(?=[\s,)])")
 _JSON_POINT = re.compile(rf"\[\s*({_NUMBER})\s*,\s*({_NUMBER})(?=[\s,\]])")
 _AGREEMENT = (0.75, 1.35)
 """Stated over drawn length. Bends and junctions stay within this; the closest units, mi and km, do not."""
+_PLURALS = {"m": "metres", "km": "kilometres", "ft": "feet", "mi": "miles"}
 _FIX = "set network.length_unit (--length-unit) to"
 
 
@@ -72,9 +73,7 @@ def settle_units(
     drawn = [(length, line) for length, line in stated if frames[0].length_m(line) > 1e-6]
     if not drawn:
         if unit is None:
-            raise InputError(
-                f"{dataset.folder}: nothing shows the unit of the lengths; {_FIX} m, km, ft or mi."
-            )
+            raise InputError(f"{dataset.folder}: nothing shows the unit of the lengths; {_FIX} m, km, ft or mi.")
         return frames[0], unit
     ratio = {frame: median(length / frame.length_m(line) for length, line in drawn) for frame in frames}
     fits = [
@@ -114,9 +113,7 @@ def _given_unit(length_unit: str | None) -> str | None:
     raise InputError(f"{length_unit!r} is not a unit of length; {_FIX} m, km, ft, mi or coordinates.")
 
 
-def _contradiction(
-    dataset: Dataset, unit: str | None, fit: str | None, length: float, drawn_m: float
-) -> InputError:
+def _contradiction(dataset: Dataset, unit: str | None, fit: str | None, length: float, drawn_m: float) -> InputError:
     cause = f"lengths in {unit} contradict the coordinates" if unit else "no unit is stated for lengths"
     example = f"a link of length {length:g} is drawn {drawn_m:.4g} m long"
     fix = (
@@ -125,9 +122,6 @@ def _contradiction(
         else f"No unit fits: {_FIX} m, km, ft or mi to trust the lengths, or to coordinates to measure them."
     )
     return InputError(f"{dataset.folder / 'link.csv'}: {cause}; {example}. {fix}")
-
-
-_PLURALS = {"m": "metres", "km": "kilometres", "ft": "feet", "mi": "miles"}
 
 
 def _frames(dataset: Dataset, lines: Sequence[Line]) -> list[Frame]:
@@ -140,8 +134,9 @@ def _frames(dataset: Dataset, lines: Sequence[Line]) -> list[Frame]:
     if _GEOGRAPHIC.fullmatch(dataset.crs):
         if not on_globe:
             raise InputError(
-                f"{dataset.folder}: the crs {dataset.crs[:40]!r} means longitude and latitude, but the coordinates "
-                "are out of their range. Correct node.csv, where x_coord is the longitude, or the crs in config.csv."
+                f"{dataset.folder}: the crs {dataset.crs[:40]!r} means longitude and latitude, but the "
+                "coordinates are out of their range. Correct node.csv, where x_coord is the longitude, "
+                "or the crs in config.csv."
             )
         return [degrees]
     if _MERCATOR.fullmatch(dataset.crs):

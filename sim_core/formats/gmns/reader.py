@@ -45,16 +45,11 @@ def read_gmns(folder: Path, *, length_unit: str | None = None) -> Network:
     points = _points(nodes)
     ends = _ends(links, points)
     shapes = _shapes(dataset, links, [(points[source], points[target]) for source, target in ends])
-    lines = [
-        shape or (points[source], points[target])
-        for shape, (source, target) in zip(shapes, ends, strict=True)
-    ]
+    lines = [shape or (points[source], points[target]) for shape, (source, target) in zip(shapes, ends, strict=True)]
     frame, unit = settle_units(dataset, lines, _amounts(links, "length"), length_unit)
     imperial = (unit or dataset.long_unit) in ("ft", "mi")
     lengths_m = _lengths_m(dataset, links, unit, [frame.length_m(line) for line in lines])
-    ways = _ways(
-        dataset, links, ends, lengths_m, [[_rounded(frame, p) for p in shape] for shape in shapes], imperial
-    )
+    ways = _ways(dataset, links, ends, lengths_m, [[_rounded(frame, p) for p in shape] for shape in shapes], imperial)
 
     bays_m = read_bays_m(dataset, ways, METRES_PER[dataset.short_unit or ("ft" if imperial else "m")])
     for way in ways.values():
@@ -118,9 +113,7 @@ def _amounts(links: NamedTable, column: str) -> list[float]:
     return list(values.tolist())
 
 
-def _lengths_m(
-    dataset: Dataset, links: NamedTable, unit: str | None, drawn_m: Sequence[float]
-) -> list[float]:
+def _lengths_m(dataset: Dataset, links: NamedTable, unit: str | None, drawn_m: Sequence[float]) -> list[float]:
     stated_m = np.array(_amounts(links, "length")) * (METRES_PER[unit] if unit else math.nan)
     known = stated_m > 0
     dataset.count("Links whose length was measured from the coordinates", int((~known).sum()))
@@ -139,9 +132,7 @@ def _speeds_kmh(dataset: Dataset, links: NamedTable, imperial: bool) -> list[flo
     speeds = _amounts(links, "free_speed")
     unit = dataset.speed_unit or ("mph" if imperial else "km/h")
     if dataset.speed_unit is None and any(speed > 0 for speed in speeds):
-        dataset.notes.append(
-            f"Speeds were taken to be in {unit}; to change that, state the speed unit in config.csv."
-        )
+        dataset.notes.append(f"Speeds were taken to be in {unit}; to change that, state the speed unit in config.csv.")
     return [speed * KMH_PER[unit] for speed in speeds]
 
 
@@ -152,9 +143,7 @@ def _lanes(dataset: Dataset, links: NamedTable) -> list[float]:
         if lanes % 1 > 0:
             raise links.fault(row, "lanes", "is not a whole number")
     listed: Counter[str] = Counter()
-    if any(map(math.isnan, stated)) and (
-        table := dataset.optional("lane", ("link_id", "lane_num"), ("allowed_uses",))
-    ):
+    if any(map(math.isnan, stated)) and (table := dataset.optional("lane", ("link_id", "lane_num"), ("allowed_uses",))):
         rows = zip(table.ids("link_id"), table.values("lane_num"), table.text("allowed_uses"), strict=True)
         listed.update(link for link, number, uses in rows if number > 0 and open_to_cars(uses))
     return [
@@ -232,25 +221,16 @@ def _reversed(link: Link) -> Link:
 def _with_junctions(network: Network, nodes: NamedTable, movements: Movements) -> Network:
     ids = nodes.ids("node_id")
     lit = {
-        node
-        for node, control in zip(ids, nodes.text("ctrl_type"), strict=True)
-        if key(control).startswith("signal")
+        node for node, control in zip(ids, nodes.text("ctrl_type"), strict=True) if key(control).startswith("signal")
     }
     # Trips end at the edge of the network and at a zone's centre, unless a movement says otherwise.
     edges = {
-        node
-        for node, kind in zip(ids, nodes.text("node_type"), strict=True)
-        if key(kind) in ("external", "centroid")
+        node for node, kind in zip(ids, nodes.text("node_type"), strict=True) if key(kind) in ("external", "centroid")
     }
     completed = complete(network, (lit | movements.signalised) & network.node.keys())
     at_node: dict[str, list[Turn]] = defaultdict(list)
     for turn in completed.turns:
         at_node[network.link[turn.source].target].append(turn)
     edges -= {network.link[turn.source].target for turn in network.turns}
-    turns = (
-        turn
-        for node, here in at_node.items()
-        if node not in edges
-        for turn in obey_signs(here, movements.minor)
-    )
+    turns = (turn for node, here in at_node.items() if node not in edges for turn in obey_signs(here, movements.minor))
     return completed.replace(turns=tuple(turns))
