@@ -1,0 +1,10 @@
+"""SUMO as an engine, through libsumo. It needs the extra `sumo`.
+
+`engine`, `scenario`, `build` and `plan` run in the caller's process. `simulation`, `gates` and `meter`
+run in the process that `worker` starts, because libsumo holds one simulation per process.
+"""
+
+from sim_core.engines.sumo.engine import SumoEngine
+from sim_core.engines.sumo.scenario import SumoScenario
+
+__all__ = ["SumoEngine", "SumoScenario"]

@@ -1,0 +1,110 @@
+"""Limits the flow into an edge, by making vehicles wait at the end of the edges before it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from math import sqrt
+
+import libsumo
+
+from sim_core.engines.sumo.plan import OURS
+
+_BRAKING_MS2 = 3.0
+_STOP_SHORT_M = 1.0
+_NOTICE_S = 2.0
+_NOTICE_M = 4.0
+_FORESIGHT_S = 4.0
+_SPEEDING = 1.4
+
+
+def safe_speed_ms(room_m: float) -> float:
+    """The speed at which a vehicle can drive one more second and still stop within `room_m`."""
+    return sqrt(_BRAKING_MS2**2 + 2 * _BRAKING_MS2 * max(room_m, 0)) - _BRAKING_MS2
+
+
+def _notice_m(speed_ms: float) -> float:
+    """How far ahead of a gate a vehicle must know whether it may pass."""
+    return _NOTICE_M + _NOTICE_S * speed_ms + speed_ms**2 / (2 * _BRAKING_MS2)
+
+
+class Approaches:
+    """Which lanes lead to each edge."""
+
+    def __init__(self) -> None:
+        self._near: dict[str, dict[str, float]] = {}
+
+    @cached_property
+    def lanes_into(self) -> dict[str, set[str]]:
+        lanes = defaultdict(set)
+        for lane in libsumo.lane.getIDList():
+            if not lane.startswith(":"):
+                for link in libsumo.lane.getLinks(lane):
+                    lanes[libsumo.lane.getEdgeID(link[0])].add(lane)
+        return lanes
+
+    def near(self, edge: str) -> dict[str, float]:
+        """The lanes within notice of an edge's start, and where along each that notice begins."""
+        if edge not in self._near:
+            found: dict[str, float] = {}
+            gap_m, queue = {edge: 0.0}, [edge]
+            for target in queue:
+                for source in sorted({libsumo.lane.getEdgeID(lane) for lane in self.lanes_into[target]}):
+                    length_m = libsumo.lane.getLength(f"{source}_0")
+                    reach_m = _notice_m(_SPEEDING * libsumo.lane.getMaxSpeed(f"{source}_0")) - gap_m[target]
+                    for number in range(libsumo.edge.getLaneNumber(source)):
+                        found.setdefault(f"{source}_{number}", length_m - reach_m)
+                    if length_m < reach_m and source not in gap_m:
+                        gap_m[source] = gap_m[target] + length_m
+                        queue.append(source)
+            self._near[edge] = found
+        return self._near[edge]
+
+
+class Gate:
+    """A token bucket. A vehicle that enters the edge spends a token; one that overruns leaves a debt."""
+
+    def __init__(self, edge: str, limit_vph: float, tokens: float, approaches: Approaches) -> None:
+        self._edge, self._rate = edge, limit_vph / 3600
+        self._lanes = approaches.near(edge)
+        # Vehicles at a red light keep their claim, so the bucket holds one for each lane, and one more.
+        self._depth = len(approaches.lanes_into[edge]) + 1 + self._rate if limit_vph else 0
+        self.tokens = min(tokens, self._depth)
+        self._entered = self._count()
+
+    def refill(self) -> None:
+        self.tokens = min(self.tokens + self._rate, self._depth)
+
+    def charge(self) -> None:
+        """Pay for the vehicles that entered in the last step."""
+        entered = self._count()
+        self.tokens -= entered - self._entered
+        self._entered = entered
+
+    def held(self, promised: int) -> Iterator[tuple[str, float]]:
+        """The vehicles for which there will be no token, each with the speed that stops it in time."""
+        tokens = self.tokens - promised
+        for _, distance_m, speed_ms, vehicle in sorted(self._approaching()):
+            arrives_in_s = min(distance_m / speed_ms, _FORESIGHT_S) if speed_ms else 0
+            tokens -= 1
+            if tokens + self._rate * arrives_in_s < 0:
+                yield vehicle, safe_speed_ms(distance_m - _STOP_SHORT_M)
+
+    def _approaching(self) -> Iterator[tuple[float, float, float, str]]:
+        """The vehicles within notice. They sort by longest wait, then by distance."""
+        vehicles = libsumo.vehicle
+        for lane, notice_from_m in self._lanes.items():
+            for vehicle in reversed(libsumo.lane.getLastStepVehicleIDs(lane)):
+                if vehicles.getLanePosition(vehicle) < notice_from_m:
+                    break
+                ahead = vehicles.getRoute(vehicle)[vehicles.getRouteIndex(vehicle) :]
+                if self._edge in ahead[1:]:
+                    last = ahead[ahead.index(self._edge, 1) - 1]
+                    distance_m = vehicles.getDrivingDistance(vehicle, last, libsumo.lane.getLength(f"{last}_0"))
+                    speed_ms = vehicles.getSpeed(vehicle)
+                    if distance_m < _notice_m(speed_ms):
+                        yield -vehicles.getWaitingTime(vehicle), distance_m, speed_ms, vehicle
+
+    def _count(self) -> float:
+        """libsumo wants to be asked about a lane, and answers for the whole edge."""
+        read, lane = libsumo.meandata.getAttributeValue, f"{self._edge}_0"
+        return float(read(OURS, lane, "entered") + read(OURS, lane, "departed"))
