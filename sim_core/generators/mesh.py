@@ -5,7 +5,7 @@ from itertools import product
 from sim_core.errors import InputError
 from sim_core.network import Entry, Link, Network, Node, Signal, Turn
 
-_Point = tuple[int, int]
+_Point = tuple[int, ...]
 
 # Anticlockwise from east, so that the next heading is a left turn.
 _HEADINGS = (("e", 1, 0), ("n", 0, 1), ("w", -1, 0), ("s", 0, -1))

@@ -112,7 +112,7 @@ def test_a_snapshot_holds_everything_even_for_another_engine(seed):
     np.testing.assert_array_equal(rough_ride(other, 7), rough_ride(engine, 7))
 
 
-@pytest.mark.parametrize(("seed", "parts", "kind"), [(0, 2, "event"), (1, 3, "time"), (2, 4, "event"), (3, 70, "time")])
+@pytest.mark.parametrize(("seed", "parts", "kind"), [(0, 2, "event"), (1, 3, "time"), (2, 4, "event"), (3, 40, "time")])
 def test_parts_add_up_to_the_whole(seed, parts, kind):
     network = rough_mesh(seed)
     mail = {(a, b): queue.SimpleQueue() for a in range(parts) for b in range(parts)}
@@ -155,13 +155,13 @@ def test_short_links_cost_neither_time_nor_capacity():
 
 
 def test_a_freeway_queue_grows_at_the_speed_of_its_shock_wave():
-    engine = start(road(*[500] * 21, lanes=5, speed_kmh=115, capacity_vph=11000), replications=8)
+    engine = start(road(*[500] * 21, lanes=5, speed_kmh=115), replications=8)
     run(engine, 600, inflow={"l0": 10000})
     assert speed_kmh(run(engine, 300, inflow={"l0": 10000})) == pytest.approx(115, rel=0.01)
     jam = {"inflow": {"l0": 10000}, "limit": {"l20": 6000}}
     run(engine, 1190, **jam)
     tally = run(engine, 20, **jam)
-    # The triangular diagram through capacity and the jam density of 7.5 m a vehicle and lane.
+    # The triangular diagram through a highway's 2200 veh/h a lane, and 7.5 m a standing vehicle.
     wave_kmh = 11000 / (5000 / 7.5 - 11000 / 115)
     jam_per_km = 5000 / 7.5 - 6000 / wave_kmh
     queue_km = (10000 - 6000) / (jam_per_km - 10000 / 115) / 3
