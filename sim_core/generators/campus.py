@@ -27,8 +27,8 @@ _CAR_PARKS: dict[str, tuple[Place, Place]] = {
 }
 _AVENUE: list[Place] = [(-1, 1), (0, 1), (1, 1), (2, 1)]
 _RAMP, _TOWN = (4, 1), (5, 1)
-_RAMP_SIGNAL = Signal(phases_s=(54, 4, 28, 4))
-"""The overpass has the first green, which lets about 1,100 veh/h through."""
+_AVENUE_SIGNAL = Signal(phases_s=(54, 4, 28, 4))
+"""The avenue and the overpass have the first green, which lets about 1,100 veh/h through a lane."""
 
 # At each crossing, drivers choose among the ways on in proportion to these.
 _APPEAL_OF_AVENUE = 30.0
@@ -66,8 +66,9 @@ def campus(flow_vph: float = 100.0) -> Network:
         for choice in network.turns_from.values()
         for turn in choice
     ]
-    nodes = network.node | {_name(_RAMP): network.node[_name(_RAMP)].model_copy(update={"signal": _RAMP_SIGNAL})}
-    return network.replace(nodes=tuple(nodes.values()), turns=tuple(turns), notes=())
+    timed = {_name(place) for place in (*_AVENUE[1:], _RAMP)}
+    nodes = [n.model_copy(update={"signal": _AVENUE_SIGNAL}) if n.id in timed else n for n in network.nodes]
+    return network.replace(nodes=tuple(nodes), turns=tuple(turns), notes=())
 
 
 def _link(source: Place, target: Place, name: str = "", lanes: int = 1) -> Link:

@@ -83,6 +83,8 @@ class Gate:
     def held(self, promised: int) -> Iterator[tuple[str, float]]:
         """The vehicles for which there will be no token, each with the speed that stops it in time."""
         tokens = self.tokens - promised
+        if tokens >= self._depth > 0:
+            return  # Most limits never bind, and a full bucket pays for all that can enter in a step.
         for _, distance_m, speed_ms, vehicle in sorted(self._approaching()):
             arrives_in_s = min(distance_m / speed_ms, _FORESIGHT_S) if speed_ms else 0
             tokens -= 1
