@@ -52,6 +52,11 @@ def rank() -> int:
     return int(_mpi().COMM_WORLD.rank)
 
 
+def size() -> int:
+    """How many ranks there are."""
+    return int(_mpi().COMM_WORLD.size)
+
+
 @contextmanager
 def all_ranks_or_none() -> Iterator[None]:
     """End all ranks with a message if this one fails, or the others would wait for it forever."""

@@ -1,7 +1,7 @@
 """What a logical process needs from the model that it runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from stm_server.protocol.calls import Input
@@ -18,8 +18,8 @@ class Model(ABC):
 
     An `Input` in place of the number says more exactly what to read, under any name.
     """
-    initial: Sequence[str] = ()
-    """The variables that `begin` would like to know."""
+    initial: Mapping[str, float | Input] = {}
+    """What `begin` would like to know, in the same form. These reads are not logged."""
 
     @abstractmethod
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
@@ -38,7 +38,7 @@ class Model(ABC):
         """Return to a snapshot, which must stay usable."""
 
     def begin(self, time: float, known: Mapping[str, float]) -> None:  # noqa: B027 - optional
-        """Start, or start over, at `time`, given those of `initial` that the memory has a value for."""
+        """Start, or start over, at `time`, given the values of `initial` in the first interval."""
 
     def successor(self, now: float) -> "Model | None":
         """A model to take over from `now`, for one whose area moves. This one is restored to `now` first."""
@@ -48,8 +48,7 @@ class Model(ABC):
         """Release what the model holds outside this process."""
 
 
-def declared_inputs(model: Model) -> dict[str, Input]:
+def as_inputs(declared: Mapping[str, float | Input]) -> dict[str, Input]:
     return {
-        name: item if isinstance(item, Input) else Input(variable=name, default=item)
-        for name, item in model.inputs.items()
+        name: item if isinstance(item, Input) else Input(variable=name, default=item) for name, item in declared.items()
     }

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from clients.model import Model
+from clients.model import Model, as_inputs
 from clients.trajectory import Step, Trajectory, columns
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
@@ -77,8 +77,10 @@ class LogicalProcess:
                 pauses = None
                 await self._wait()
             except RolledBackError as notice:
-                self._epoch, self._firm = notice.epoch, min(self._firm, self._number(notice.time))
                 self._hear(notice.now)
+                # Even if only a draft was cancelled, readers are waiting for the process to publish again.
+                self._firm = min(self._firm, self._number(notice.time), self._goal(self._now) - 1)
+                self._epoch = notice.epoch
             except NotFoundError:
                 self._joined = False  # The lease ran out, or the server lost the world.
             except UnavailableError as error:
@@ -129,23 +131,26 @@ class LogicalProcess:
         if not self._trajectory.reaches(self._firm):
             await self._begin(self._firm if self._firm >= committed else present)
         first, trajectory = self._firm, self._trajectory
-        span = {"start": first * trajectory.interval, "step": trajectory.interval, "steps": goal + _DRAFTS - first}
-        series = await self._transport.send(calls.ReadSeries(**self._stamp(span), inputs=trajectory.inputs))
-        steps = await self._compute(trajectory.extend, first, self._rows(series.values, goal + _DRAFTS - first))
-        values, spreads = columns(steps)
+        inputs = await self._read(trajectory.inputs, first, goal + _DRAFTS)
+        values, spreads = columns(await self._compute(trajectory.extend, first, inputs))
         self._check_for_echoes(values)
-        await self._transport.send(calls.WriteSeries(**self._stamp(span), values=values, spreads=spreads))
+        series = calls.WriteSeries(**self._stamp(first, goal + _DRAFTS), values=values, spreads=spreads)
+        await self._transport.send(series)
         self._firm = goal
 
-    def _stamp(self, span: Mapping[str, float]) -> dict[str, Any]:
+    def _stamp(self, first: int, last: int) -> dict[str, Any]:
         self._serial += 1
-        return {**span, "process": self.name, "epoch": self._epoch, "serial": self._serial, "drafts": _DRAFTS}
+        interval = self._world.interval
+        span = {"start": first * interval, "step": interval, "steps": last - first, "drafts": _DRAFTS}
+        return {"process": self.name, "epoch": self._epoch, "serial": self._serial, **span}
 
-    def _rows(self, series: Mapping[str, list[float | None]], steps: int) -> list[dict[str, float]]:
-        assumed = {name: item.default for name, item in self._trajectory.inputs.items() if item.default is not None}
+    async def _read(self, inputs: dict[str, calls.Input], first: int, last: int) -> list[dict[str, float]]:
+        """A mapping for each interval in [first, last), without the inputs that have neither data nor default."""
+        series = await self._transport.send(calls.ReadSeries(**self._stamp(first, last), inputs=inputs))
+        assumed = {name: item.default for name, item in inputs.items() if item.default is not None}
         return [
-            assumed | {name: value for name, values in series.items() if (value := values[i]) is not None}
-            for i in range(steps)
+            assumed | {name: value for name, values in series.values.items() if (value := values[i]) is not None}
+            for i in range(last - first)
         ]
 
     def _check_for_echoes(self, published: Mapping[str, object]) -> None:
@@ -157,7 +162,7 @@ class LogicalProcess:
         successor = self.model.successor(self._now)
         if successor is None:
             return
-        retiring = self._trajectory
+        retiring, self._firm = self._trajectory, min(self._firm, present)
         known = await self._look(successor, present)
         if retiring.reaches(present):
             await self._compute(retiring.return_to, present)
@@ -167,17 +172,12 @@ class LogicalProcess:
         self._firm = present
 
     async def _begin(self, number: int) -> None:
-        await self._compute(self._trajectory.begin, number, await self._look(self.model, number))
         self._firm = number
+        await self._compute(self._trajectory.begin, number, await self._look(self.model, number))
 
     async def _look(self, model: Model, number: int) -> dict[str, float]:
-        """What the memory knows of the model's `initial` variables at the start of an interval."""
-        if not model.initial:
-            return {}
-        interval = self._world.interval
-        look = calls.GetTable(variables=list(model.initial), start=number * interval, step=interval)
-        table = await self._transport.send(look)
-        return {name: value for name, (value,) in table.values.items() if value is not None}
+        """The model's `initial` values. A lone interval is a draft, so it is not logged."""
+        return (await self._read(as_inputs(model.initial), number, number + 1))[0] if model.initial else {}
 
     async def _coast(self) -> None:
         """Cut off, keep up with where the clock must be, under the last inputs. A later read checks them."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from clients.model import Model, declared_inputs
+from clients.model import Model, as_inputs
 from sim_core.errors import InputError
 
 
@@ -19,7 +19,7 @@ class Trajectory:
     def __init__(self, model: Model, interval: float) -> None:
         self.model = model
         self.interval = interval
-        self.inputs = declared_inputs(model)
+        self.inputs = as_inputs(model.inputs)
         self.steps: dict[int, Step] = {}
         self._checkpoints: dict[int, Any] = {}
         self._pristine = model.snapshot()

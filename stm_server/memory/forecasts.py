@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from stm_server.memory.changes import dispersion_over
 from stm_server.memory.measurements import HOUR
+from stm_server.memory.outlook import mean_of
 from stm_server.memory.reading import Reading
 from stm_server.memory.variable import Variable
 from stm_server.protocol.replies import ForecastRow, Score
@@ -30,6 +31,7 @@ class Issued(NamedTuple):
     composite: float
     outlook: float
     persistence: float
+    usual: float
 
 
 @dataclass(slots=True)
@@ -40,6 +42,7 @@ class Skill:
     error: float = 0.0
     persistence_error: float = 0.0
     outlook_error: float = 0.0
+    usual_error: float = 0.0
     in_band: int = 0
     losses: list[float] = field(default_factory=lambda: [0.0] * len(_WEIGHTS))
     square_error: float = 0.0
@@ -61,6 +64,7 @@ class Skill:
         self.error += error
         self.persistence_error += abs(issued.persistence - truth)
         self.outlook_error += abs(issued.outlook - truth)
+        self.usual_error += abs(issued.usual - truth)
         self.in_band += hit
         self.losses = [
             _SKILL_DECAY * loss + abs(issued.outlook + weight * (issued.composite - issued.outlook) - truth)
@@ -101,7 +105,8 @@ class Forecaster:
                 value = max(value, least)
                 low, high = max(value - half_width, least), value + half_width
                 if latest is not None and reading.source != "measurement":
-                    issued = Issued(lead, value, half_width, reading.value, fallback, latest)
+                    usual = mean_of(variable.prior.usual, start, end)
+                    issued = Issued(lead, value, half_width, reading.value, fallback, latest, usual)
                     self.pending.setdefault(first + lead, []).append(issued)
             source = reading.source if reading else "none"
             rows.append(
@@ -128,15 +133,16 @@ class Forecaster:
             elif (number + 1) * interval < committed:
                 del self.pending[number]
 
-    def scores(self, variable: str, interval: float) -> list[Score]:
+    def scores(self, variable: Variable, interval: float) -> list[Score]:
         return [
             Score(
-                variable=variable,
+                variable=variable.name,
                 horizon=(lead + 1) * interval,
                 samples=skill.samples,
                 error=skill.error / skill.samples,
                 persistence=skill.persistence_error / skill.samples,
                 outlook=skill.outlook_error / skill.samples,
+                usual=skill.usual_error / skill.samples if variable.prior.usual else None,
                 in_band=skill.in_band / skill.samples,
                 weight=skill.weight,
             )

@@ -161,7 +161,7 @@ def _scores(call: calls.GetScores, world: World) -> replies.Scores:
             score
             for name, forecaster in sorted(world.forecasters.items())
             if call.variable in (None, name)
-            for score in forecaster.scores(name, world.settings.interval)
+            for score in forecaster.scores(world.variables[name], world.settings.interval)
         ]
     )
 

@@ -175,6 +175,8 @@ class Score(Message):
     persistence: float
     outlook: float
     """Of the outlook alone, without the simulators."""
+    usual: float | None
+    """Of the usual profile alone, if there is one."""
     in_band: float
     weight: float
     """The simulators' present share."""

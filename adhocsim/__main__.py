@@ -1,0 +1,3 @@
+from adhocsim.cli import main
+
+main()

@@ -1,0 +1,35 @@
+"""The command line."""
+
+import logging
+import os
+import sys
+
+import typer
+
+from adhocsim.commands.batch import backtest, run, simulate
+from adhocsim.commands.live import client, demo, fleet, real_world
+from adhocsim.commands.measurements import measurements
+from adhocsim.commands.serve import serve
+from sim_core.errors import InputError
+from stm_server.protocol.errors import StmError
+
+app = typer.Typer(
+    help="Live traffic forecasts from simulators that run ahead of the clock, and roll back when proved wrong.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo, run, backtest, simulate, measurements, serve, client, fleet, real_world):
+    app.command()(command)
+
+
+def main() -> None:
+    logging.basicConfig(format="%(message)s")
+    try:
+        app(prog_name="adhocsim")
+    except (InputError, StmError) as error:
+        sys.exit(f"error: {error}")
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,1 @@
+"""The commands of the CLI. Each imports what it needs when it runs, which keeps `--help` quick."""

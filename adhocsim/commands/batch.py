@@ -1,0 +1,102 @@
+"""The commands that end in output files: run, backtest and simulate."""
+
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from adhocsim.commands.measurements import with_reading_flags
+from adhocsim.commands.options import LengthUnit, Out, ScenarioName, Seed, Set, overrides
+from sim_core.formats.read_options import ReadOptions
+
+if TYPE_CHECKING:
+    from adhocsim.running.results import Results
+
+
+class Transport(StrEnum):
+    MEMORY = "memory"
+    HTTP = "http"
+
+
+def run(
+    scenario: ScenarioName,
+    out: Out,
+    seed: Seed = None,
+    transport: Annotated[Transport, typer.Option(help="How clients reach the memory.")] = Transport.MEMORY,
+    assignments: Set = None,
+) -> None:
+    """Run a scenario as fast as it goes, and write its forecasts, rollbacks and report."""
+    from adhocsim.running import jobs
+
+    keys = overrides(assignments, {"seed": seed})
+    _deliver(out, lambda progress: jobs.run(scenario, keys, transport=transport.value, progress=progress))
+
+
+@with_reading_flags
+def backtest(
+    data_dir: Annotated[Path, typer.Argument(help="Holds network/, detectors.csv, measurements.csv, history.csv.")],
+    out: Out,
+    seed: Seed = None,
+    length_unit: LengthUnit = None,
+    assignments: Set = None,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Replay recorded measurements, forecasting after each interval, and score the forecasts."""
+    from adhocsim.running import jobs
+
+    flags = {"seed": seed, "network.length_unit": length_unit, "detectors.reading": reading.model_dump()}
+    _deliver(out, lambda progress: jobs.backtest(data_dir, overrides(assignments, flags), progress=progress))
+
+
+def simulate(
+    source: Annotated[str, typer.Argument(help="A scenario, or a .sumocfg.")],
+    out: Out,
+    engine: Annotated[str | None, typer.Option(help="ca, san, queue, sumo, or an installed one.")] = None,
+    duration: Annotated[float | None, typer.Option(help="Seconds to simulate.")] = None,
+    seed: Seed = None,
+    parallel: Annotated[
+        bool, typer.Option("--parallel", help="Under mpiexec, split the queue engine's network.")
+    ] = False,
+    assignments: Set = None,
+) -> None:
+    """Run a whole network in one engine, and write what each link carried."""
+    from adhocsim.running import jobs
+
+    keys = overrides(assignments, {"engine": engine, "duration": duration, "seed": seed})
+    if not parallel:
+        return _deliver(out, lambda progress: jobs.simulate(source, keys, progress=progress))
+    from adhocsim.parallel import all_ranks_or_none
+    from adhocsim.running.parallel_job import simulate_on_ranks
+
+    with all_ranks_or_none():
+        if results := simulate_on_ranks(source, keys):
+            _deliver(out, lambda _: results)
+    return None
+
+
+def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> None:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from adhocsim.running.results import prepare
+
+    prepare(out)
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Simulating", total=1)
+        results = job(lambda done: bar.update(task, completed=done))
+    results.write(out)
+    summary = results.summary
+    for note in summary.get("notes", ()):
+        typer.echo(f"note: {note}", err=True)
+    for fault in summary.get("faults", ()):
+        typer.echo(f"detector {fault['sensor']} is {fault['status']} from t = {fault['since']:g}: {fault['reason']}")
+    if rollbacks := summary.get("rollbacks"):
+        causes = rollbacks["by_cause"]
+        typer.echo(
+            f"{summary['clients']} clients were rolled back {causes['sensor']} times by sensors and {causes['peer']} by peers."
+        )
+    typer.echo(f"Wrote {out}. Open {out / 'report.html'} in a browser.")

@@ -1,0 +1,126 @@
+"""The commands that keep to a clock: demo, client, fleet and real-world."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from adhocsim.commands.measurements import with_reading_flags
+from adhocsim.commands.options import ScenarioName, Seed, Set, Speed, Token, Url, World, overrides
+from sim_core.errors import InputError
+from sim_core.formats.read_options import ReadOptions
+
+if TYPE_CHECKING:
+    from clients.traffic.briefing import Assignment, Briefing
+
+
+def demo(
+    scenario: ScenarioName = "influx",
+    speed: Speed = 60,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The dashboard's port, or 0 for any.")] = 8000,
+    seed: Seed = None,
+    assignments: Set = None,
+) -> None:
+    """Start a server, the clients and the real world, and watch the rollbacks cascade."""
+    from rich.console import Console
+
+    from adhocsim.running.demo import demo as show
+    from adhocsim.running.live import until_stopped
+    from adhocsim.scenario.loading import load_scenario
+    from adhocsim.scenario.plan import make_plan
+
+    plan = make_plan(load_scenario(scenario, overrides(assignments, {"seed": seed})))
+    until_stopped(show(plan, speed, port, Console(markup=False, highlight=False, emoji=False, soft_wrap=True)))
+
+
+def client(
+    url: Url,
+    name: Annotated[str | None, typer.Option(help="A client of the world's scenario, or with --area any name.")] = None,
+    area: Annotated[list[str] | None, typer.Option(metavar="NODES", help="Nodes to model, such as x1,x2,x3.")] = None,
+    engine: Annotated[str | None, typer.Option(help="ca, san, queue, sumo, or an installed one.")] = None,
+    replications: Annotated[int | None, typer.Option(min=1, max=1000, help="Runs to average.")] = None,
+    world: World = "default",
+    token: Token = None,
+) -> None:
+    """Run one simulator, which gets the network from the server."""
+    import uuid
+
+    from adhocsim.scenario.loading import suggest
+    from adhocsim.scenario.networks import check_known
+    from clients.traffic.briefing import Assignment
+
+    if not (name or area):
+        raise InputError("say who this client is with --name, or what it models with --area")
+
+    def choose(briefing: "Briefing") -> dict[str, Assignment]:
+        known = briefing.network.node
+        nodes = tuple(node for given in area or () for node in ([given] if given in known else given.split(",")))
+        check_known("--area", "node", nodes, known)
+        if not nodes and name not in briefing.clients:
+            hint = suggest(name or "", briefing.clients) or ". Say what it models with --area"
+            raise InputError(f"--name: the world's scenario has no client {name!r}{hint}")
+        part = Assignment(nodes=nodes) if nodes else briefing.clients[name or ""]
+        changes = {"engine": engine or part.engine, "replications": replications or part.replications}
+        return {name or f"client-{uuid.uuid4().hex[:8]}": part.model_copy(update=changes)}
+
+    _run_clients(url, world, token, choose)
+
+
+def fleet(url: Url, world: World = "default", token: Token = None) -> None:
+    """Run all the clients of the world's scenario. Under mpiexec, each rank runs its share."""
+    from adhocsim.running.ranks import my_share
+
+    with my_share() as share:
+        _run_clients(url, world, token, lambda briefing: dict(list(briefing.clients.items())[share]))
+
+
+def _run_clients(
+    url: str, world: str, token: str | None, choose: Callable[["Briefing"], Mapping[str, "Assignment"]]
+) -> None:
+    from adhocsim.running.connections import over_http
+    from adhocsim.running.live import run_clients, until_stopped
+
+    async def work() -> None:
+        async with over_http(url, world, token) as connect:
+            await run_clients(connect, choose)
+
+    until_stopped(work())
+
+
+@with_reading_flags
+def real_world(
+    url: Url,
+    scenario: ScenarioName = "influx",
+    speed: Speed = 1,
+    replay: Annotated[Path | None, typer.Option(metavar="FILE", help="Replay this detector file.")] = None,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Start the clock once the scenario's clients are ready.")
+    ] = False,
+    seed: Seed = None,
+    assignments: Set = None,
+    world: World = "default",
+    token: Token = None,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Give a world its scenario, then send it the clock and the measurements."""
+    from adhocsim.running.connections import over_http
+    from adhocsim.running.live import await_clients, run_real_world, until_stopped
+    from adhocsim.scenario.loading import load_scenario
+    from adhocsim.scenario.plan import make_plan
+
+    flags: dict[str, object] = {"seed": seed}
+    flags |= {f"detectors.reading.{key}": value for key, value in reading.model_dump(exclude_defaults=True).items()}
+    if replay:
+        flags |= {"real_world.source": "replay", "real_world.measurements": replay.resolve(), "events": []}
+    plan = make_plan(load_scenario(scenario, overrides(assignments, flags)))
+    for note in plan.notes:
+        typer.echo(f"note: {note}", err=True)
+
+    async def work() -> None:
+        async with over_http(url, world, token) as connect:
+            transport = connect("real world")
+            await run_real_world(plan, transport, speed, (lambda: await_clients(plan, transport)) if wait else None)
+
+    until_stopped(work())

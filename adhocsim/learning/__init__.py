@@ -1,0 +1,1 @@
+"""What is known before the first measurement: usual flows, and whatever history teaches."""

@@ -1,0 +1,96 @@
+"""Past measurements arranged by day, and the usual day that they add up to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adhocsim.learning.stations import Surroundings
+from sim_core.engines.base import Floats
+from sim_core.errors import InputError
+from sim_core.formats.detectors import Measurements
+from stm_server.memory.health import COMPARED_LEAST, COMPARED_S, UNDERCOUNT
+
+DAY_S = 86400
+_SMOOTHING_S = 900
+"""The half-width of the triangle that smooths a profile."""
+_DAY_TYPES = np.array([0, 0, 0, 0, 1, 2, 3])
+"""Monday to Thursday, Friday, Saturday, Sunday."""
+_CHRONIC = 0.05
+"""A station that undercounts for more than this share of its history is not learned from."""
+
+
+@dataclass
+class History:
+    """`flow_vph` and `speed_kmh` are [day, interval of the day, station], and NaN where missing."""
+
+    links: tuple[str, ...]
+    interval_s: float
+    weekdays: NDArray[np.intp]
+    flow_vph: Floats
+    speed_kmh: Floats
+
+    @classmethod
+    def of(cls, measurements: Measurements) -> "History":
+        """By the file's own clock, so that rush hour stays put when daylight saving begins."""
+        step, origin = measurements.interval_s, measurements.origin
+        if DAY_S % step:
+            raise InputError(f"detectors.history: its interval of {step:g} s does not divide a day")
+        clock_s = measurements.start_s.copy()
+        if origin and origin.tzinfo:
+            moments = (measurements.time_at(start_s) for start_s in clock_s.tolist())
+            clock_s = np.array([(moment - origin) / timedelta(seconds=1) for moment in moments if moment])
+        days, day = np.unique(clock_s // DAY_S, return_inverse=True)
+        flow, speed = np.full((2, len(days), round(DAY_S / step), len(measurements.detectors)), np.nan)
+        slot = (clock_s % DAY_S // step).astype(int)
+        flow[day, slot], speed[day, slot] = measurements.count * 3600 / step, measurements.speed_kmh
+        weekdays = (days.astype(np.intp) + origin.weekday()) % 7 if origin else np.zeros(len(days), np.intp)
+        return cls(measurements.detectors, step, weekdays, flow, speed)
+
+    def usual(self, days: Floats, weekday: int, without: int | None = None) -> Floats:
+        """[interval, station] for a day of the week. Days of its own type count most, then those like it."""
+        types, own = _DAY_TYPES[self.weekdays], _DAY_TYPES[weekday]
+        weights = np.where(types == own, 1.0, np.where((types < 2) == (own < 2), 0.5, 1e-6))
+        if without is not None:
+            weights[without] = 0
+        seen = np.tensordot(weights, ~np.isnan(days), 1)
+        sums = np.tensordot(weights, np.nan_to_num(days), 1)
+        reach = max(round(_SMOOTHING_S / self.interval_s), 1)
+        seen, sums = (
+            sum((reach - abs(shift)) * np.roll(array, shift, axis=0) for shift in range(1 - reach, reach))
+            for array in (seen, sums)
+        )
+        with np.errstate(invalid="ignore"):
+            return _fill_gaps(np.asarray(sums / seen))
+
+    def discard_undercounts(self, around: Mapping[str, Surroundings]) -> dict[str, str]:
+        """Blank what the memory would distrust if it were live. Returns the chronic stations, with the reason."""
+        block = max(round(COMPARED_S / self.interval_s), 1)
+        flat = self.flow_vph.reshape(-1, len(self.links))
+        starts = np.arange(0, len(flat), block)
+        with np.errstate(invalid="ignore"):
+            rates = np.add.reduceat(np.nan_to_num(flat), starts) / np.add.reduceat(~np.isnan(flat), starts)
+        chronic, wrong = {}, np.zeros(flat.shape, bool)
+        for i, link in enumerate(self.links):
+            if len(neighbours := around[link].comparable) == 2:
+                least = rates[:, [self.links.index(name) for name in neighbours]].min(axis=1)
+                compared = (least * COMPARED_S / 3600 >= COMPARED_LEAST) & ~np.isnan(rates[:, i])
+                low = compared & (rates[:, i] < UNDERCOUNT * least)
+                wrong[:, i] = np.repeat(low, block)[: len(flat)]
+                if low.sum() > max(_CHRONIC * compared.sum(), 1):
+                    wrong[:, i] = True
+                    share = low.sum() / compared.sum()
+                    chronic[link] = f"in {share:.0%} of its history it counted under half of both its neighbours"
+        self.flow_vph[wrong.reshape(self.flow_vph.shape)] = self.speed_kmh[wrong.reshape(self.flow_vph.shape)] = np.nan
+        return chronic
+
+
+def _fill_gaps(day: Floats) -> Floats:
+    """Interpolate over the times of day that were never measured. A station that never was stays NaN."""
+    slots = np.arange(len(day))
+    for column in day.T:
+        if (seen := ~np.isnan(column)).any() and not seen.all():
+            column[:] = np.interp(slots, slots[seen], column[seen], period=len(day))
+    return day

@@ -1,0 +1,61 @@
+"""Places for a world to live: in this process, in a server started for the purpose, or at a given URL."""
+
+import asyncio
+import os
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from clients.transport import HttpTransport, MemoryTransport, Transport
+from sim_core.errors import InputError
+from stm_server.hub import Hub
+
+Connect = Callable[[str], Transport]
+"""Makes a transport for the named client."""
+
+LISTENING = "Listening on "
+
+
+@asynccontextmanager
+async def in_memory() -> AsyncIterator[Connect]:
+    hub = Hub()
+    yield lambda _: MemoryTransport(hub.call)
+
+
+@asynccontextmanager
+async def over_http(url: str, world: str = "default", token: str | None = None) -> AsyncIterator[Connect]:
+    async with AsyncExitStack() as stack:
+
+        def connect(_: str) -> Transport:
+            transport = HttpTransport(url, world, token)
+            stack.push_async_callback(transport.close)
+            return transport
+
+        yield connect
+
+
+@asynccontextmanager
+async def own_server(port: int = 0, *arguments: str) -> AsyncIterator[str]:
+    """Start `adhocsim serve` on loopback, and yield its URL. It ends with this process, however that ends."""
+    server = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-m", "adhocsim", "serve", "--port", str(port), "--as-child", *arguments),
+        stdin=asyncio.subprocess.PIPE,
+        stdout=asyncio.subprocess.PIPE,
+        start_new_session=True,  # Ctrl-C must reach the clients first, so that they can leave.
+        env={name: value for name, value in os.environ.items() if not name.startswith("ADHOCSIM_")},
+    )
+    assert server.stdin and server.stdout
+    try:
+        line = (await server.stdout.readline()).decode().strip()
+        if not line.startswith(LISTENING):
+            raise InputError("the server did not start")
+        yield line.removeprefix(LISTENING)
+    finally:
+        server.stdin.close()
+        await server.wait()
+
+
+@asynccontextmanager
+async def on_own_server() -> AsyncIterator[Connect]:
+    async with own_server() as url, over_http(url) as connect:
+        yield connect

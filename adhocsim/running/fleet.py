@@ -1,0 +1,74 @@
+"""Several clients in one Python process, coming and going as their assignments say."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from types import TracebackType
+from typing import Self
+
+from clients.process import LogicalProcess
+from clients.traffic.briefing import Assignment, Briefing
+from clients.transport import Transport, insist
+from stm_server.protocol import calls
+from stm_server.protocol.errors import NotFoundError
+
+_GLANCE_S = 0.25
+
+
+class Fleet:
+    """An asynchronous context. If a client fails, its error is raised in the body. All leave at the end."""
+
+    def __init__(
+        self,
+        briefing: Briefing,
+        connect: Callable[[str], Transport],
+        members: Mapping[str, Assignment] | None = None,
+        *,
+        threaded: bool = True,
+    ) -> None:
+        """`connect` makes the transport of the named client. `members` are by default all of the briefing's."""
+        self._briefing = briefing
+        self._connect = connect
+        self._members = briefing.clients if members is None else members
+        self._threaded = threaded
+        self._present: dict[str, tuple[LogicalProcess, asyncio.Task[None]]] = {}
+        self._tasks = asyncio.TaskGroup()
+
+    async def __aenter__(self) -> Self:
+        await self._tasks.__aenter__()
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        for _, task in self._present.values():
+            task.cancel()
+        try:
+            await self._tasks.__aexit__(kind, error, traceback)
+        except ExceptionGroup as group:
+            raise group.exceptions[0] from None
+        finally:
+            await asyncio.gather(*(process.leave() for process, _ in self._present.values()))
+
+    async def update(self, now: float) -> None:
+        """Let go those whose time is up, and start those whose time has come. They have joined on return."""
+        for name in [name for name in self._present if not self._members[name].is_present(now)]:
+            process, task = self._present.pop(name)
+            task.cancel()
+            await asyncio.wait([task])
+            await process.leave()
+        arriving = [
+            LogicalProcess(name, self._briefing.model(name, part), self._connect(name), threaded=self._threaded)
+            for name, part in self._members.items()
+            if part.is_present(now) and name not in self._present
+        ]
+        for process in arriving:
+            await process.join()
+        for process in arriving:
+            self._present[process.name] = process, self._tasks.create_task(process.run())
+
+    async def follow(self, transport: Transport) -> None:
+        """Keep to the world's clock until cancelled."""
+        changing = any(part.joins is not None or part.leaves is not None for part in self._members.values())
+        while True:
+            await self.update((await insist(transport, calls.GetWorld(), also=(NotFoundError,))).now)
+            await (asyncio.sleep(_GLANCE_S) if changing else asyncio.Event().wait())

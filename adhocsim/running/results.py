@@ -1,0 +1,64 @@
+"""The outcome of a run, in memory and as files."""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sim_core.errors import InputError
+from sim_core.formats.export import write_csv
+
+COLUMNS = {
+    "forecasts": ("issued_at", "variable", "start", "end", "value", "low", "high"),
+    "rollbacks": ("id", "at", "process", "time", "cause", "variable", "parent"),
+    "links": ("link", "start", "end", "flow", "speed"),
+    "queue": ("time", "vehicles"),
+}
+_TEXT_COLUMNS = {"variable", "process", "cause", "link"}
+
+
+@dataclass(frozen=True)
+class Results:
+    """`results["forecasts"]` is a NumPy record array with the columns of forecasts.csv. `pandas.DataFrame` takes it."""
+
+    summary: dict[str, Any]
+    _tables: Mapping[str, Sequence[Sequence[Any]]] = field(repr=False)
+    _report: str = field(repr=False)
+
+    def __getitem__(self, table: str) -> NDArray[np.void]:
+        if table not in self._tables:
+            raise KeyError(f"{table!r} is not among this run's tables: {', '.join(self._tables)}")
+        kinds = [(name, object if name in _TEXT_COLUMNS else float) for name in COLUMNS[table]]
+        return np.array([tuple(row) for row in self._tables[table]], kinds)
+
+    def write(self, folder: str | Path) -> None:
+        """Write the tables, summary.json and report.html. Earlier files are replaced only once all are written."""
+        folder = prepare(Path(folder))
+        staging = Path(tempfile.mkdtemp(dir=folder, prefix=".writing-"))
+        try:
+            for name, rows in self._tables.items():
+                write_csv(staging / f"{name}.csv", COLUMNS[name], rows)
+            (staging / "summary.json").write_text(json.dumps(self.summary, indent=1, allow_nan=False), encoding="utf-8")
+            (staging / "report.html").write_text(self._report, encoding="utf-8")
+            for file in staging.iterdir():
+                file.replace(folder / file.name)
+        except OSError as error:
+            raise InputError(f"{folder}: cannot write the results: {error.strerror}") from None
+        finally:
+            shutil.rmtree(staging)
+
+
+def prepare(folder: Path) -> Path:
+    """Make sure that results can be written there, before the work of getting them is done."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write results there: {error.strerror}") from None
+    return folder

@@ -1,0 +1,74 @@
+"""Runs a scenario in lockstep: after each measurement, everything settles before the clock moves on."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Literal
+
+from adhocsim.running.connections import Connect, in_memory, on_own_server
+from adhocsim.running.fleet import Fleet
+from adhocsim.running.records import LinkLog, Record
+from adhocsim.scenario.plan import Plan
+from clients.real_world import RealWorld
+from clients.traffic.realities import Simulation
+from clients.transport import Transport, insist
+from stm_server.protocol import calls
+from stm_server.protocol.replies import Rollback
+
+TransportName = Literal["memory", "http"]
+Progress = Callable[[float], None]
+"""Is told the share of a run that is done."""
+
+
+async def run_plan(plan: Plan, transport: TransportName = "memory", progress: Progress | None = None) -> Record:
+    async with in_memory() if transport == "memory" else on_own_server() as connect:
+        # In memory there is no lease to keep alive, and threads would leave the order of calls to chance.
+        return await run_on(plan, connect, progress, threaded=transport == "http")
+
+
+async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None, *, threaded: bool = True) -> Record:
+    observer, reality = connect("runner"), plan.reality()
+    real_world = RealWorld(reality, observer, threaded=False)
+    record = Record(plan, links=LinkLog(plan.network, plan.interval) if isinstance(reality, Simulation) else None)
+    try:
+        await insist(observer, plan.configure)
+        await real_world.resume()
+        async with Fleet(plan.briefing, connect, threaded=threaded) as fleet:
+            while True:
+                await fleet.update(real_world.now)
+                await settle(observer)
+                if (real_world.now - plan.start) % plan.interval == 0:
+                    await _take_notes(record, observer)
+                if real_world.now >= plan.end:
+                    break
+                await real_world.tick()
+                if isinstance(reality, Simulation) and record.links and reality.latest:
+                    record.links.add(real_world.now, reality.latest)
+                if progress:
+                    progress((real_world.now - plan.start) / (plan.end - plan.start))
+                await asyncio.sleep(0)  # With no client to wait for, this is the only chance for Ctrl-C.
+            record.rollbacks += await _new_rollbacks(record, observer)
+            record.scores = (await insist(observer, calls.GetScores())).items
+            record.sensors = (await insist(observer, calls.GetSensors())).items
+    finally:
+        reality.close()
+    return record
+
+
+async def settle(transport: Transport) -> None:
+    while not (await insist(transport, calls.GetWorld(settle=30))).settled:
+        pass
+
+
+async def _new_rollbacks(record: Record, observer: Transport) -> list[Rollback]:
+    return (await insist(observer, calls.GetRollbacks(after=record.rollbacks[-1].id if record.rollbacks else 0))).items
+
+
+async def _take_notes(record: Record, observer: Transport) -> None:
+    forecast = await insist(observer, calls.GetForecast())
+    record.add_forecast(forecast)
+    record.rollbacks += await _new_rollbacks(record, observer)
+    for sensor in (await insist(observer, calls.GetSensors())).items:
+        if sensor.status != "ok":
+            record.faults.setdefault((sensor.name, sensor.status), (forecast.issued_at, sensor.reason))
+    for variable in record.compared:
+        record.add_estimates(forecast.issued_at, await insist(observer, calls.GetDetail(variable=variable)))

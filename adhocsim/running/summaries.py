@@ -1,0 +1,77 @@
+"""The contents of summary.json."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from statistics import fmean
+from typing import Any
+
+from adhocsim.running.records import ForecastRow, Record
+
+
+def summarise(record: Record) -> dict[str, Any]:
+    plan, rollbacks = record.plan, record.rollbacks
+    by_process = Counter(dict.fromkeys(plan.briefing.clients, 0))
+    by_process.update(rollback.process for rollback in rollbacks)
+    return {
+        "title": plan.scenario.title,
+        "seed": plan.scenario.seed,
+        "start": plan.start,
+        "end": plan.end,
+        "interval": plan.interval,
+        "origin": plan.configure.origin.isoformat() if plan.configure.origin else None,
+        "clients": len(by_process),
+        "rollbacks": {
+            "total": len(rollbacks),
+            "by_cause": {cause: sum(r.cause == cause for r in rollbacks) for cause in ("sensor", "peer")},
+            "by_process": dict(by_process),
+        },
+        "final_forecast": _final_forecast(record.forecasts),
+        "scores": [score.model_dump() for score in record.scores],
+        "unmeasured_errors": unmeasured_errors(record),
+        "sensors": [sensor.model_dump() for sensor in record.sensors],
+        "faults": [
+            {"sensor": name, "status": status, "since": since, "reason": reason}
+            for (name, status), (since, reason) in record.faults.items()
+        ],
+        "notes": list(plan.notes),
+    }
+
+
+def _final_forecast(rows: list[ForecastRow]) -> dict[str, float]:
+    """The mean over the horizon of the last forecast issued."""
+    values = defaultdict(list)
+    for row in rows:
+        if row.issued_at == rows[-1].issued_at and not math.isnan(row.value):
+            values[row.variable].append(row.value)
+    return {variable: round(fmean(series), 2) for variable, series in values.items()}
+
+
+def unmeasured_errors(record: Record) -> list[dict[str, Any]]:
+    """Scores for the variables that the memory could not score, because it never saw what they turned out to be."""
+    scored = {score.variable for score in record.scores}
+    return errors(record, (row for row in record.forecasts if row.variable not in scored))
+
+
+def errors(record: Record, rows: Iterable[ForecastRow]) -> list[dict[str, Any]]:
+    """Mean absolute error and coverage against the real world, by variable and horizon."""
+    truths: dict[str, dict[float, float]] = {}
+    outcomes = defaultdict(list)
+    for row in rows:
+        if row.variable not in truths:
+            truths[row.variable] = record.truth(row.variable)
+        truth = truths[row.variable].get(row.start, math.nan)
+        if not math.isnan(truth - row.value):
+            outcomes[row.variable, row.end - row.issued_at].append(
+                (abs(row.value - truth), row.low <= truth <= row.high)
+            )
+    return [
+        {
+            "variable": variable,
+            "horizon": horizon,
+            "samples": len(pairs),
+            "error": fmean(error for error, _ in pairs),
+            "in_band": fmean(hit for _, hit in pairs),
+        }
+        for (variable, horizon), pairs in sorted(outcomes.items())
+    ]

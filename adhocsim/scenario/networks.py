@@ -1,0 +1,75 @@
+"""A scenario's road network, with its demand and detectors."""
+
+from collections.abc import Callable, Collection, Iterable
+from importlib import import_module
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from adhocsim.scenario.loading import suggest
+from adhocsim.scenario.schema import NetworkSource, Scenario
+from sim_core.errors import InputError
+from sim_core.formats.detectors import read_sites
+from sim_core.formats.gmns import read_gmns
+from sim_core.formats.osm import read_osm
+from sim_core.formats.sumo import read_sumo
+from sim_core.network import Detector, Entry, Network
+
+
+def read_network(path: str | Path, *, length_unit: str | None = None) -> Network:
+    """A GMNS folder, a SUMO configuration or network, or an OpenStreetMap extract."""
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"{path}: there is no such file or folder")
+    if path.is_dir():
+        return read_gmns(path, length_unit=length_unit)
+    return read_osm(path) if ".osm" in map(str.lower, path.suffixes) else read_sumo(path)
+
+
+def check_known(key: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"{key}: the network has no {kind} {name!r}{suggest(name, known)}")
+
+
+def build_network(scenario: Scenario) -> Network:
+    if scenario.network is None:
+        raise InputError(f"{scenario.title} has no road network. Use `adhocsim run` or `adhocsim simulate` for it")
+    network = _source(scenario.network)
+    if scenario.trips:
+        trips = {(origin, to): vph for origin, row in scenario.trips.items() for to, vph in row.items()}
+        check_known("trips", "link", (link for pair in trips for link in pair), network.link)
+        network = route_trips(network, trips, seed=scenario.seed)
+    check_known("demand", "link", scenario.demand, network.link)
+    check_known("events", "link", (event.link for event in scenario.events if event.link), network.link)
+    entries = {entry.link: entry for entry in network.entries}
+    for link, demand in scenario.demand.items():
+        steps = demand.flow_vph if isinstance(demand.flow_vph, tuple) else ((0.0, demand.flow_vph),)
+        try:
+            entries[link] = Entry(link=link, flow_vph=steps, law=demand.law)
+        except ValidationError as error:
+            raise InputError(f"demand.{link}: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from None
+    return network.replace(entries=tuple(entries.values()), detectors=_detectors(scenario, network))
+
+
+def _source(source: NetworkSource) -> Network:
+    if source.file:
+        return read_network(source.file, length_unit=source.length_unit)
+    name = str(source.generator)
+    generate: Callable[..., Network] = getattr(import_module(f"sim_core.generators.{name}"), name)
+    if source.size and name == "campus":
+        raise InputError("network.size: the campus comes in one size")
+    return generate(source.size) if source.size else generate()
+
+
+def _detectors(scenario: Scenario, network: Network) -> tuple[Detector, ...]:
+    given = scenario.detectors
+    if given.links is None and given.sites is None:
+        return network.detectors
+    check_known("detectors.links", "link", given.links or (), network.link)
+    placed = {link: Detector(id=link, link=link) for link in given.links or ()}
+    if given.sites:
+        sites = read_sites(given.sites)
+        check_known(str(given.sites), "link", (site.link for site in sites), network.link)
+        placed |= {site.id: site for site in sites}
+    return tuple(placed.values())

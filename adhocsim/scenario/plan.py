@@ -1,0 +1,163 @@
+"""A scenario, resolved: the settings of its world, the briefing of its clients, and its real world."""
+
+import math
+import zlib
+from dataclasses import dataclass
+from datetime import datetime, time
+from functools import cached_property
+
+from adhocsim.learning.priors import learn
+from adhocsim.scenario.assignments import assign
+from adhocsim.scenario.networks import build_network, check_known
+from adhocsim.scenario.schema import Scenario
+from clients.traffic.area_model import WARM_UP_S
+from clients.traffic.briefing import Briefing
+from clients.traffic.realities import Replay, Script, Simulation
+from sim_core.area import Area
+from sim_core.engines import check_engine, find_engine
+from sim_core.engines.base import Engine
+from sim_core.errors import InputError
+from sim_core.formats.detectors import Measurements, read_measurements
+from sim_core.network import Network
+from stm_server.protocol.base import MAX_STEPS
+from stm_server.protocol.calls import Configure
+from stm_server.protocol.settings import Prior, Rule
+
+_QUANTITIES = ("flow", "speed", "density", "queue")
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario
+    network: Network
+    """As the real world has it. The briefing's also holds what history has taught."""
+    briefing: Briefing
+    configure: Configure
+    recording: Measurements | None
+    hidden: frozenset[str]
+    notes: tuple[str, ...]
+
+    @property
+    def interval(self) -> float:
+        return self.configure.interval
+
+    @property
+    def start(self) -> float:
+        return float(self.recording.start_s[0]) if self.recording else 0.0
+
+    @cached_property
+    def end(self) -> float:
+        if self.recording:
+            recorded = float(self.recording.start_s[-1]) + self.recording.interval_s
+            return min(recorded, self.start + (self.scenario.duration or math.inf))
+        return self.scenario.duration or (math.inf if self.scenario.real_world.source == "live" else 3600.0)
+
+    def reality(self) -> Replay | Simulation:
+        real_world = self.scenario.real_world
+        if self.recording:
+            return Replay(self.recording, self.hidden)
+        if real_world.source == "live":
+            raise InputError("a live scenario has no end to run to. Use `adhocsim demo` or `adhocsim real-world`")
+        links = dict.fromkeys(d.link for d in self.network.detectors if d.link not in self.hidden)
+        return Simulation(self.script("real world"), links, real_world.interval, speeds=real_world.speeds)
+
+    def script(self, name: str, replications: int = 1) -> Script:
+        """The whole network at time 0, warmed up, with the events to come. The name picks the seed."""
+        seed = zlib.crc32(f"{self.scenario.seed} {name}".encode())
+        engine = whole_network(
+            self.scenario, self.network, self.scenario.real_world.engine, seed, replications, -WARM_UP_S
+        )
+        script = Script(engine, self.scenario.events)
+        script.advance(0.0)
+        return script
+
+
+def whole_network(
+    scenario: Scenario, network: Network, engine: str, seed: int, replications: int = 1, start_s: float = 0.0
+) -> Engine:
+    """An engine for the whole network. SUMO runs a user's own configuration as it is, with its own routes."""
+    file = scenario.network.file if scenario.network else None
+    own_demand = not (scenario.demand or scenario.trips)
+    if engine == "sumo" and file and ".sumocfg" in file.suffixes and own_demand and replications == 1:
+        from sim_core.engines.sumo import SumoScenario
+
+        return SumoScenario(file, seed=seed, start_s=start_s)
+    return find_engine(engine)(Area(network), seed=seed, replications=replications, start_s=start_s)
+
+
+def make_plan(scenario: Scenario) -> Plan:
+    network = build_network(scenario)
+    check_engine(scenario.real_world.engine)
+    link_of = {detector.id: detector.link for detector in network.detectors}
+    check_known("detectors.hidden", "detector", scenario.detectors.hidden, {*link_of, *link_of.values()})
+    hidden = frozenset(link_of.get(name, name) for name in scenario.detectors.hidden)
+    recording, history = (
+        read_measurements(file, scenario.detectors.reading).by_link(link_of) if file else None
+        for file in (scenario.real_world.measurements, scenario.detectors.history)
+    )
+    live = scenario.real_world.source == "live"
+    origin = recording.origin if recording else datetime.combine(datetime.now(), time()).astimezone() if live else None
+    interval = _interval(scenario, recording)
+    start_s = float(recording.start_s[0]) if recording else 0.0
+    learned = learn(network, history, hidden, origin=origin, start_s=start_s, horizon_s=scenario.horizon)
+    briefing = Briefing(
+        title=scenario.title,
+        network=learned.network,
+        clients=assign(scenario, network),
+        seed=scenario.seed,
+        coupled=scenario.coupled,
+    )
+    configure = Configure(
+        threshold=scenario.threshold,
+        composite=scenario.composite,
+        cancellation=scenario.cancellation,
+        rules=_rules(scenario),
+        priors=learned.priors,
+        evidence=scenario.evidence,
+        interval=interval,
+        horizon=scenario.horizon,
+        max_lateness=max(scenario.max_lateness, 2 * interval),
+        clock="wall" if live else "manual",
+        origin=origin,
+        watch=_watch(scenario, network, briefing, learned.priors),
+        document=briefing.model_dump(mode="json", exclude_defaults=False),
+    )
+    files = [measurements for measurements in (recording, history) if measurements]
+    notes = dict.fromkeys((*network.notes, *(note for file in files for note in file.notes), *learned.notes))
+    return Plan(scenario, network, briefing, configure, recording, hidden, tuple(notes))
+
+
+def _interval(scenario: Scenario, recording: Measurements | None) -> float:
+    step = recording.interval_s if recording else scenario.real_world.interval
+    interval = scenario.interval or step * math.ceil(60 / step)
+    if interval % step and scenario.real_world.source != "live":
+        raise InputError(f"interval: {interval:g} s is not a whole number of the detectors' {step:g} s")
+    if (scenario.horizon + max(scenario.max_lateness, 2 * interval)) / interval > MAX_STEPS - 2:
+        raise InputError(f"horizon: with max_lateness, it may span at most {MAX_STEPS - 2} intervals")
+    return float(interval)
+
+
+def _rules(scenario: Scenario) -> dict[str, Rule]:
+    return {
+        "flow:*": Rule(relative=scenario.relative_threshold, window=scenario.window, minimum=0),
+        "speed:*": Rule(threshold=scenario.speed_threshold, minimum=0),
+        "density:*": Rule(threshold=10, relative=0.25, minimum=0),
+        "queue:*": Rule(threshold=5, relative=0.25, minimum=0),
+        "intake:*": Rule(relative=0.2, window=scenario.window),
+        "capacity:*": Rule(threshold=0, persists=False),
+    }
+
+
+def _watch(scenario: Scenario, network: Network, briefing: Briefing, priors: dict[str, Prior]) -> list[str]:
+    """The flow of every detected or watched link, and its speed if anyone can tell."""
+    clients = briefing.clients.values()
+    nodes = {node for client in clients for node in client.nodes}
+    nodes |= {network.link[link].target for client in clients if client.journey for link in client.journey.route}
+    variables = [name for name in scenario.watch if name not in network.link and name.split(":")[0] in _QUANTITIES]
+    links = [name for name in scenario.watch if name not in variables]
+    check_known("watch", "link", (*links, *(name.partition(":")[2] for name in variables)), network.link)
+    for link in (*links, *(detector.link for detector in network.detectors)):
+        variables.append(f"flow:{link}")
+        if network.link[link].target in nodes or priors.get(f"speed:{link}", Prior()).usual:
+            variables.append(f"speed:{link}")
+    return list(dict.fromkeys(variables))

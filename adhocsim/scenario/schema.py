@@ -1,0 +1,152 @@
+"""The keys of a scenario file. Times are seconds."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+    model_validator,
+)
+
+from clients.traffic.events import Event
+from sim_core.formats.read_options import ReadOptions
+from sim_core.laws import Exponential, Law
+from sim_core.record import Record
+from sim_core.toll import Toll
+
+
+def _beside_scenario(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / path.expanduser()
+
+
+File = Annotated[Path, AfterValidator(_beside_scenario)]
+Seconds = Annotated[int, Field(gt=0, le=10**9)]
+Id = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+"""A link or node. One that looks like a number may be written without quotes."""
+
+
+class NetworkSource(Record):
+    file: File | None = None
+    """A .sumocfg, .net.xml, .osm or GMNS folder."""
+    generator: Literal["corridor", "motorway", "campus", "grid", "mesh", "city"] | None = None
+    size: Annotated[int, Field(gt=0, le=200)] | None = None
+    length_unit: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.file is None) == (self.generator is None):
+            raise ValueError("give either a file or a generator")
+        return self
+
+
+class Demand(Record):
+    flow_vph: NonNegativeFloat | tuple[tuple[float, NonNegativeFloat], ...]
+    """A rate, or (time, rate) steps."""
+    law: Law = Exponential()
+
+
+class Detectors(Record):
+    links: tuple[Id, ...] | None = None
+    """Links with a detector of the same name, in place of the network's own detectors."""
+    sites: File | None = None
+    """A table of detector and link, in place of the network's own detectors."""
+    hidden: tuple[Id, ...] = ()
+    """Detectors or links whose measurements are scored against but never sent."""
+    history: File | None = None
+    reading: ReadOptions = ReadOptions()
+
+
+class RealWorld(Record):
+    source: Literal["simulation", "replay", "live"] = "simulation"
+    engine: str = "ca"
+    interval: Seconds = 20
+    """Between a simulated detector's reports."""
+    speeds: bool = False
+    """Whether simulated detectors report the link's speed too."""
+    measurements: File | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.source == "replay") != (self.measurements is not None):
+            raise ValueError('source = "replay" and a file of measurements go together')
+        return self
+
+
+class Group(Record):
+    """Clients that model the same `nodes`, or share out `areas`, or are spread along a `route`."""
+
+    clients: Annotated[int, Field(gt=0, le=10_000)] = 1
+    nodes: tuple[Id, ...] = ()
+    areas: PositiveInt | None = None
+    overlap: NonNegativeInt = 1
+    route: tuple[Id, ...] = ()
+    start_m: float = 0.0
+    speed_kmh: NonNegativeFloat = 30.0
+    reach_m: PositiveFloat = 800.0
+    engine: str | None = None
+    joins: float | None = None
+    leaves: float | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(map(bool, (self.nodes, self.areas, self.route))) > 1:
+            raise ValueError("give only one of nodes, areas and route")
+        if self.areas and self.areas > self.clients:
+            raise ValueError(f"{self.areas} areas need at least as many clients")
+        if self.joins is not None and self.leaves is not None and self.leaves <= self.joins:
+            raise ValueError("leaves must be after joins")
+        return self
+
+
+class Scenario(Record):
+    title: str = "Untitled"
+    seed: NonNegativeInt = 0
+    duration: Seconds | None = None
+    """By default an hour, or the whole of a replay, or no end when live."""
+    interval: Seconds | None = None
+    """Of forecasts. By default a minute, or a replay's own if that is longer."""
+    horizon: Seconds = 1800
+    watch: tuple[Id, ...] = ()
+    """Links, or variables such as queue:eb5."""
+    compare: bool = False
+    """Also make replicated runs of the whole network and an uncoupled run, for the report."""
+
+    engine: str = "ca"
+    replications: Annotated[int, Field(gt=0, le=1000)] = 8
+    coupled: bool = True
+    simulators: bool = True
+
+    threshold: NonNegativeFloat = 50.0
+    relative_threshold: NonNegativeFloat = 0.05
+    speed_threshold: NonNegativeFloat = 10.0
+    window: NonNegativeFloat = 600.0
+    evidence: Annotated[float, Field(ge=0.001)] = 8.0
+    composite: Literal["mean", "weighted_mean", "median", "sample"] = "mean"
+    cancellation: Literal["settled", "eager"] = "settled"
+    max_lateness: NonNegativeFloat = 1200.0
+
+    network: NetworkSource | None = None
+    demand: dict[str, Annotated[Demand, BeforeValidator(lambda v: v if isinstance(v, dict) else {"flow_vph": v})]] = {}
+    trips: dict[str, dict[str, NonNegativeFloat]] = {}
+    """veh/h from link to link, which replaces the network's demand and turn shares."""
+    detectors: Detectors = Detectors()
+    real_world: RealWorld = RealWorld()
+    fleet: tuple[Group, ...] = ()
+    events: tuple[Event, ...] = ()
+    toll: Toll | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.network is None) == (self.toll is None):
+            raise ValueError("a scenario needs a [network] table, or else a [toll] table")
+        if self.events and self.real_world.source != "simulation":
+            raise ValueError('events need real_world.source = "simulation"')
+        return self

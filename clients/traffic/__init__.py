@@ -1,0 +1,1 @@
+"""Traffic engines as models for the logical process, and the real world that they try to predict."""

@@ -1,0 +1,68 @@
+"""A simulator on board a vehicle, whose area moves with it."""
+
+from bisect import bisect_right
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from clients.traffic.area_model import AreaModel, EngineFactory
+from clients.traffic.assimilation import Beliefs
+from sim_core.area import Area
+from sim_core.network import Network
+from sim_core.record import Record
+
+
+class Journey(Record):
+    """A vehicle drives `route` again and again. At time 0 it is `start_m` along it."""
+
+    route: Annotated[tuple[str, ...], Field(min_length=1)]
+    start_m: float = 0.0
+    speed_kmh: NonNegativeFloat = 30.0
+    reach_m: PositiveFloat = 800.0
+    """It models the route's junctions up to this far ahead and behind."""
+
+    def nodes_at(self, network: Network, time_s: float) -> frozenset[str]:
+        links = [network.link[name] for name in self.route]
+        ends_m = list(accumulate(link.length_m for link in links))
+        position_m = (self.start_m + self.speed_kmh / 3.6 * time_s) % ends_m[-1]
+        away_m = [(end_m - position_m) % ends_m[-1] for end_m in ends_m]
+        near = {link.target for link, m in zip(links, away_m, strict=True) if min(m, ends_m[-1] - m) <= self.reach_m}
+        return frozenset(near | {links[bisect_right(ends_m, position_m)].target})
+
+
+class VehicleModel(AreaModel):
+    """Hands over to a successor whenever other junctions come within reach."""
+
+    def __init__(
+        self, network: Network, journey: Journey, make_engine: EngineFactory, *, coupled: bool, now: float = 0.0
+    ) -> None:
+        super().__init__(Area(network, journey.nodes_at(network, now)), make_engine, coupled=coupled)
+        self._journey = journey
+        self._coupled = coupled
+        self._predecessor: VehicleModel | None = None
+
+    def successor(self, now: float) -> "VehicleModel | None":
+        network = self.area.network
+        if self._journey.nodes_at(network, now) == self.area.nodes:
+            return None
+        successor = VehicleModel(network, self._journey, self._make_engine, coupled=self._coupled, now=now)
+        successor._predecessor = self if self._engine else None
+        return successor
+
+    def begin(self, time: float, known: Mapping[str, float]) -> None:
+        """New links start from the memory. Those that it still covers keep their vehicles, speed and beliefs."""
+        super().begin(time, known)
+        old, self._predecessor = self._predecessor, None
+        if old is None:
+            return
+        was = np.array([old.area.index.get(link.id, len(old.area.links)) for link in self.area.links])
+        kept = was < old.area.simulated
+        was = np.where(kept, was, 0)
+        # A link that either area reads has no beliefs to hand over, since nothing there turns into it.
+        comparable = kept & old._flows.fed[was] & self._flows.fed
+        pairs = zip(old.states.beliefs, self.states.beliefs, strict=True)
+        self.states = self.states._replace(beliefs=Beliefs(*(np.where(comparable, a[was], b) for a, b in pairs)))
+        self.populate(np.where(kept, old.states.vehicles[was], np.nan), old.states.speed_kmh[was])

@@ -1,0 +1,82 @@
+"""Which of the memory's variables an area reads and publishes."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clients.traffic.estimates import Estimates
+from sim_core.area import Area
+from sim_core.engines.base import Floats
+from stm_server.protocol.calls import Input
+
+Mask = NDArray[np.bool_]
+
+
+class Given(NamedTuple):
+    """What the memory says of each link in one interval. NaN where it says nothing, or was not asked."""
+
+    inflow_vph: Floats
+    inflow_spread_vph: Floats
+    capacity_vph: Floats
+    intake_vph: Floats
+    usual_vph: Floats
+    flow_vph: Floats
+    speed_kmh: Floats
+    density_vpkm: Floats
+
+
+class Wiring:
+    """A link's flow is published if traffic of the area turns into it, and else read. Never both."""
+
+    def __init__(self, area: Area, fed: Mask, *, coupled: bool) -> None:
+        self._links = [link.id for link in area.links]
+        self._cells: list[int] = []
+        network, view = area.network, "all" if coupled else "sensors"
+        self.simulated = np.arange(len(area.links)) < area.simulated
+        self.boundary = np.isin(self._links, [turn.target for turn in network.turns if turn.share])
+        self.read = self.simulated & ~fed
+        self.uncertain = self.read & (self.boundary | np.isin(self._links, [d.link for d in network.detectors]))
+        saturation_vph = [link.saturation_vph for link in area.links]
+        used, watched = self.simulated | fed, self.uncertain | fed
+
+        shared = {
+            **self._ask("inflow_vph", "flow", self.read, [0.0] * len(fed), view=view),
+            **self._ask("usual_vph", "flow", used, view="usual", logged=False),
+        }
+        self.initial = shared | {
+            **self._ask("density_vpkm", "density", self.simulated, view=view, logged=False),
+            **self._ask("speed_kmh", "speed", self.simulated, view=view, logged=False),
+        }
+        self.inputs = shared | {
+            **self._ask("inflow_spread_vph", "flow", self.uncertain, view=view, spread=True),
+            **self._ask("capacity_vph", "capacity", used, saturation_vph, view="sensors"),
+            **self._ask("intake_vph", "intake", fed & ~self.simulated, saturation_vph, view=view),
+            **self._ask("flow_vph", "flow", watched, view="measured", logged=False),
+            **self._ask("speed_kmh", "speed", watched, view="measured", logged=False),
+            **self._ask("density_vpkm", "density", watched & self.simulated, view="measured", logged=False),
+        }
+        masks = {"flow": fed, "intake": self.simulated & self.boundary}
+        self._published = np.array([masks.get(quantity, self.simulated) for quantity in Estimates._fields])
+        self._names = [f"{Estimates._fields[row]}:{self._links[i]}" for row, i in np.argwhere(self._published)]
+
+    def _ask(
+        self, field: str, quantity: str, mask: Mask, defaults: list[float] | None = None, **how: Any
+    ) -> dict[str, Input]:
+        """Inputs are named by their place in `_cells`, which holds their place in the flattened `Given`."""
+        asked = {}
+        for i in np.flatnonzero(mask).tolist():
+            default = {"default": defaults[i]} if defaults else {}
+            asked[str(len(self._cells))] = Input(variable=f"{quantity}:{self._links[i]}", **default, **how)
+            self._cells.append(Given._fields.index(field) * len(self._links) + i)
+        return asked
+
+    def given(self, values: Mapping[str, float]) -> Given:
+        table = np.full(len(Given._fields) * len(self._links), np.nan)
+        table[[self._cells[int(name)] for name in values]] = list(values.values())
+        return Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
+
+    def publish(self, estimates: Estimates) -> dict[str, float | tuple[float, float]]:
+        values, spreads = np.array(estimates).transpose(1, 0, 2)[:, self._published].round(2).tolist()
+        return dict(zip(self._names, zip(values, spreads, strict=True), strict=True))

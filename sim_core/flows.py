@@ -1,0 +1,45 @@
+"""Where the turn shares send traffic, leaving aside how long it takes."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sim_core.network import Link, Turn
+
+Floats = NDArray[np.float64]
+
+_MOST_LINKS_PASSED = 2000
+"""Ends the sum for traffic that circles for ever."""
+
+
+class Flows:
+    """Arrays follow the order of the links. A second axis, such as time, is carried along."""
+
+    def __init__(self, links: Sequence[Link], turns: Iterable[Turn]) -> None:
+        index = {link.id: i for i, link in enumerate(links)}
+        used = [turn for turn in turns if turn.share]
+        self._sources = np.array([index[turn.source] for turn in used], np.intp)
+        self._targets = np.array([index[turn.target] for turn in used], np.intp)
+        self._shares = np.array([turn.share for turn in used])
+        self.fed = np.bincount(self._targets, minlength=len(links)) > 0
+        """Whether any traffic turns into each link."""
+
+    def onward(self, flow: Floats) -> Floats:
+        """What the links just upstream send into each link."""
+        if flow.ndim == 1:
+            return np.bincount(self._targets, self._shares * flow[self._sources], len(flow)).astype(float, copy=False)
+        sent = np.zeros_like(flow)
+        np.add.at(sent, self._targets, self._shares[:, None] * flow[self._sources])
+        return sent
+
+    def steady(self, added: Floats, known: Floats | None = None) -> Floats:
+        """The flow on each link if `added` joins at its start. Where `known` is not NaN, it is the flow."""
+        flow = np.zeros_like(added)
+        for _ in range(_MOST_LINKS_PASSED):
+            before, flow = flow, added + self.onward(flow)
+            if known is not None:
+                flow = np.where(np.isnan(known), flow, known)
+            if np.abs(flow - before).max() < 1e-3:
+                break
+        return flow
