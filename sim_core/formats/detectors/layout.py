@@ -62,6 +62,7 @@ def find_layout(sheets: Sequence[Sheet], options: ReadOptions, name: str) -> Lay
         layout.notes.append(f"Read as {layout.preset.name}.")
         layout.options = _completed(options, layout.preset, sheets)
     _assign_roles(layout, options)
+    _check_nothing_above(layout)
     layout.series = _long(layout) or _by_time_of_day(layout) or _by_label(layout)
     return layout
 
@@ -135,6 +136,18 @@ def _with_units(header: Row, sheet: Sheet, preset: Preset | None) -> Row:
         return header
     pairs = zip_longest(header.cells, below.cells[: len(header.cells)], fillvalue="")
     return Row(below.line, header.cells if preset else [vocabulary.with_unit(*pair) for pair in pairs])
+
+
+def _check_nothing_above(layout: Layout) -> None:
+    """Rows above the header are skipped as a title, so they must not be shaped like the data."""
+    above = [row for row in layout.sheet.head if row.line <= layout.header.line]
+    for first in layout.sheet.head[len(above) :][:1]:
+        stamps = list(map(is_stamp, first.cells))
+        for line, cells in above:
+            if any(stamps) and list(map(is_stamp, cells)) == stamps and sum(map(bool, cells)) > 2:
+                raise layout.error(
+                    f"line {line} looks like data, but the table starts on line {first.line}. Correct it."
+                )
 
 
 def _completed(options: ReadOptions, preset: Preset, sheets: Sequence[Sheet]) -> ReadOptions:

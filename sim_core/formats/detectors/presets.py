@@ -32,7 +32,7 @@ PRESETS = (
             header="time,station,,,,,,,observed,count,,speed_mph",
             date_order="mdy",
         ),
-        first_row=r"[\d/-]+[ T][\d:]+,[^A-Za-z]+(E\+[^A-Za-z]+)*,[NSEW],[A-Z]{2},",
+        first_row=r"[\d/-]+[ T][\d:]+,\d[^,]*,\d\d?(\.0)?,\d[^,]*,[NSEW],[^,]*(,[^,]*){6}",
     ),
     Preset(
         "a Caltrans PeMS contour report",

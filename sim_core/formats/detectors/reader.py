@@ -1,15 +1,12 @@
 """From a file to measurements: open it, find its layout, read times and values, and put them on a grid."""
 
 import re
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from sim_core.errors import InputError
-from sim_core.formats.detectors import vocabulary
+from sim_core.formats.detectors.channels import read_channels, sum_lanes
 from sim_core.formats.detectors.intervals import Blame, place
 from sim_core.formats.detectors.layout import Layout, find_layout
 from sim_core.formats.detectors.measurements import Floats, Indexes, Measurements, sum_columns
@@ -17,15 +14,13 @@ from sim_core.formats.detectors.times import read_times
 from sim_core.formats.detectors.values import read_values, vehicles_per_unit
 from sim_core.formats.read_options import ReadOptions, setting
 from sim_core.formats.sheets import Row, Sheet, split_sheets
-from sim_core.formats.tables import NamedTable, Table, key
+from sim_core.formats.tables import NamedTable, Table
 from sim_core.formats.text import MAX_BYTES, decode, read_bytes, scan_xml
 from sim_core.network import Detector
 
-_Key = TypeVar("_Key", bound=Hashable)
 _DEFAULTS = ReadOptions()
 _BYTES_PER_VALUE = 8
 _LOOP_ATTRIBUTES = ["begin", "end", "id", "nVehContrib", "speed"]
-_NO_NAME = frozenset({"", "nan", "n/a", "#n/a", "null", "#div/0!", "#ref!", "#value!", "#name?"})
 
 
 def read_measurements(
@@ -44,7 +39,7 @@ def read_measurements(
 
     _check_room(layout, len(table.lines), len(layout.series), max_bytes)
     times = read_times(layout, table)
-    channels, channel = _channels(layout, table, None if isinstance(source, bytes) else source)
+    channels, channel = read_channels(layout, table, times.wall_s, None if isinstance(source, bytes) else source)
     count, speed_kmh = read_values(layout, table)
     grid = place(layout, times, channel, ~(count.ravel() > 0), blame)
     count *= vehicles_per_unit(layout, count, grid.interval_s)[:, None]
@@ -56,7 +51,7 @@ def read_measurements(
     cells, settled = _settle(layout, entries, interval * len(channels) + channel[entries], values, blame)
     by_channel = np.full((2, len(start_s) * len(channels)), np.nan)
     by_channel[:, cells] = settled
-    detectors, count, speed_kmh = _sum_lanes(layout, channels, *by_channel.reshape(2, len(start_s), -1))
+    detectors, count, speed_kmh = sum_lanes(layout, channels, *by_channel.reshape(2, len(start_s), -1))
     notes = tuple(dict.fromkeys(layout.notes + table.notes))
     return Measurements(grid.origin, grid.interval_s, detectors, start_s, count, speed_kmh, notes)
 
@@ -114,49 +109,6 @@ def _check_room(layout: Layout, intervals: int, columns: int, max_bytes: int) ->
         )
 
 
-def _numbered(keys: Sequence[_Key]) -> tuple[list[_Key], Indexes]:
-    numbers: dict[_Key, int] = {}
-    index = np.array([numbers.setdefault(each, len(numbers)) for each in keys], np.intp)
-    return list(numbers), index
-
-
-def _channels(layout: Layout, table: Table, path: Path | None) -> tuple[list[tuple[str, str]], Indexes]:
-    """The distinct (detector, lane) pairs, and which of them each entry belongs to."""
-    blank = [""] * len(table.lines)
-    sites = blank if layout.series[0].detector else _sites(layout, table, path)
-    if (column := layout.column("direction")) is not None:
-        sites = _with_directions(sites, table.names(column))
-    lanes = blank if (column := layout.column("lane")) is None else table.names(column)
-    pairs, pair = _numbered(list(zip(sites, lanes, strict=True)))
-    channels, channel = _numbered(
-        [(series.detector + site, series.lane + lane) for series in layout.series for site, lane in pairs]
-    )
-    return channels, channel.reshape(len(layout.series), -1)[:, pair].ravel()
-
-
-def _sites(layout: Layout, table: Table, path: Path | None) -> list[str]:
-    if columns := layout.roles.get("detector"):
-        for column in columns:
-            table.parsed(column, lambda cell: cell.lower() not in _NO_NAME or None, "does not name a detector")
-        return ["/".join(parts) for parts in zip(*map(table.names, columns), strict=True)]
-    name = layout.options.detector
-    if not name:
-        advice = f"{setting('detector_column', 'its column')}, or {setting('detector', 'its name')}"
-        if path is None:
-            raise layout.error(f"names no detector among {layout.listing()}; {advice}.")
-        name = re.sub(r"(\.\w+)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
-        layout.notes.append(f"No column names the detector, so it is called after the file; or else {advice}.")
-    return [name] * len(table.lines)
-
-
-def _with_directions(sites: list[str], directions: list[str]) -> list[str]:
-    """The two directions of a road are different links, so a site that counts both is two detectors."""
-    seen = defaultdict(set)
-    for site, direction in zip(sites, directions, strict=True):
-        seen[site].add(direction)
-    return [f"{site}/{way}" if len(seen[site]) > 1 else site for site, way in zip(sites, directions, strict=True)]
-
-
 def _settle(layout: Layout, entries: Indexes, cell: Indexes, values: Floats, blame: Blame) -> tuple[Indexes, Floats]:
     """The cells of the grid that have entries, and one count and speed for each."""
     cells, from_end, group = np.unique(cell[::-1], return_index=True, return_inverse=True)
@@ -184,24 +136,3 @@ def _why_repeats(layout: Layout) -> str:
         f"{first} If the clocks went back for daylight saving, {setting('timezone', 'their zone')}. "
         f"Otherwise {setting('repeats', 'sum or last')}."
     )
-
-
-def _sum_lanes(
-    layout: Layout, channels: list[tuple[str, str]], count: Floats, speed_kmh: Floats
-) -> tuple[tuple[str, ...], Floats, Floats]:
-    """A column per detector, in the order of their names."""
-    totalled = {channel[0]: channel for channel in channels if vocabulary.ALL_LANES.fullmatch(key(channel[1]))}
-    kept = [i for i, channel in enumerate(channels) if totalled.get(channel[0], channel) == channel]
-    # A table with columns for eight lanes leaves them empty at a site that has three.
-    reports = set(np.flatnonzero(~np.isnan(count).all(axis=0)).tolist())
-    alive = {channels[i][0] for i in kept if i in reports}
-    if unused := {i for i in kept if i not in reports and channels[i][0] in alive and "lane" not in layout.roles}:
-        layout.notes.append(
-            f"Lane columns that are always empty at a detector were left out of its sum: {len(unused)}."
-        )
-        kept = [i for i in kept if i not in unused]
-    detectors = {name: i for i, name in enumerate(sorted({channels[i][0] for i in kept}))}
-    if len(kept) > len(detectors):
-        layout.notes.append("Each detector's lanes or classes were summed; the sum is missing where one of them is.")
-    group = np.array([detectors[channels[i][0]] for i in kept])
-    return tuple(detectors), *sum_columns(count[:, kept], speed_kmh[:, kept], group)

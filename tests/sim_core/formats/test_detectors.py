@@ -309,3 +309,14 @@ def test_a_sparse_file_cannot_ask_for_a_huge_grid():
     text = "time,detector,count\n" + "".join(f"{i},d{i},1\n" for i in range(1000))
     with pytest.raises(InputError, match="over the limit"):
         read_measurements(text.encode(), ReadOptions(interval_s=1), max_bytes=2**20)
+
+
+def test_spellings_of_a_name_are_one_detector_unless_they_report_together():
+    found = read("time,detector,count / 0,NORD.,1 / 60,Nord,2 / 120,Nord,3 / 0,e1,4 / 0,E1,5")
+    assert (found.detectors, found.count[:, 1].tolist()) == (("E1", "Nord", "e1"), [1, 2, 3])
+    assert "'NORD.' was read as 'Nord'" in found.notes[0]
+
+
+def test_data_above_the_header_is_not_skipped_as_a_title():
+    with pytest.raises(InputError, match="line 1 looks like data"):
+        read(f"2024-02-13 06:45,A,5 / time,detector,count / {T0},A,10 / {T1},A,20")
