@@ -48,6 +48,4 @@ def grid(size: int = 24, flow_vph: float = 400.0) -> Network:
             links += street
             turns += [Turn(source=a.id, target=b.id, share=1, lights=lights) for a, b in pairwise(street)]
             entries.append(Entry(link=street[0].id, flow_vph=((0, flow_vph),)))
-    return Network(
-        nodes=tuple(nodes.values()), links=tuple(links), turns=tuple(turns), entries=tuple(entries)
-    )
+    return Network(nodes=tuple(nodes.values()), links=tuple(links), turns=tuple(turns), entries=tuple(entries))

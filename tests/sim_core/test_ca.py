@@ -28,8 +28,11 @@ def settled(engine, seconds=3600, **changes):
 
 
 def ring_flow(density, top_speed, slowdown, links=4):
-    """Vehicles per step, in each of 16 replications of a ring of 1000 cells."""
-    cells, limit_kmh = 1000 // links, (top_speed - slowdown) * CELL_PER_STEP_KMH
+    """Vehicles per step, in each of 16 replications of a ring of 400 cells.
+
+    A ring of n cells takes about n ** 1.5 steps to forget its even start.
+    """
+    cells, limit_kmh = 400 // links, (top_speed - slowdown) * CELL_PER_STEP_KMH
     ends = [(str(i), str((i + 1) % links)) for i in range(links)]
     ring = Network(
         nodes=[Node(id=a, x_m=0, y_m=0) for a, _ in ends],
@@ -38,17 +41,17 @@ def ring_flow(density, top_speed, slowdown, links=4):
     )
     engine = automaton(ring, slowdown=slowdown, replications=16)
     engine.populate(np.full(links, round(density * cells)), np.zeros(links))
-    run(engine, 2000)
-    return run(engine, 2000).vehicle_metres.sum(1) / 7.5 / 1000 / 2000
+    run(engine, 8000)
+    return run(engine, 2000).vehicle_metres.sum(1) / 7.5 / 400 / 2000
 
 
-@pytest.mark.parametrize("links", [1, 100])
+@pytest.mark.parametrize("links", [1, 40])
 @pytest.mark.parametrize(("density", "p"), [(0.1, 0.25), (0.3, 0.5), (0.5, 0.25), (0.8, 0.1)])
 def test_flow_on_a_ring_at_one_cell_per_step_is_the_exact_one(density, p, links):
     exact = (1 - math.sqrt(1 - 4 * (1 - p) * density * (1 - density))) / 2
     flows = ring_flow(density, 1, p, links)
     # Four standard errors, and the formula's own error on a finite ring, which is of order 1 / cells.
-    assert flows.mean() == pytest.approx(exact, abs=flows.std(ddof=1) + exact / 1000)
+    assert flows.mean() == pytest.approx(exact, abs=flows.std(ddof=1) + exact / 400)
 
 
 @pytest.mark.parametrize("density", [0.1, 0.4, 0.8])
@@ -153,7 +156,10 @@ def crossing_with_bay(bay_m, left_share):
 def test_a_bay_keeps_left_turners_out_of_the_way():
     with_bay, without = (settled(crossing_with_bay(m, 0.1), inflow={"in": 900}) for m in (60, 0))
     assert with_bay.left[:, 0].sum() == pytest.approx(3600, abs=4 * math.sqrt(3600))
-    assert without.left[:, 0].sum() < 2400
+    # Without one, each of 240 greens serves up to 25 vehicles, until a left-turner is first. That is a
+    # truncated geometric number, with a standard deviation under 8.
+    through = sum(0.9**k for k in range(25))
+    assert without.entered[:, 1].sum() == pytest.approx(240 * through, abs=4 * 8 * math.sqrt(240))
 
 
 def test_an_overflowing_bay_discharges_as_one_lane():
@@ -172,6 +178,13 @@ def test_vehicles_change_lanes_to_pass_a_blocked_turn():
     assert tally.vehicles[:, 0].mean() < 20
 
 
+def test_vehicles_cross_a_busy_motorway_to_reach_their_exit():
+    turns = [Turn(source="in", target="on", share=0.9), Turn(source="in", target="off", share=0.1, lanes=[0])]
+    tally = settled(automaton(junction(["in"], ["on", "off"], turns, lanes=4, speed_kmh=100)), inflow={"in": 6000})
+    assert tally.entered[:, 2].sum() == pytest.approx(2400, abs=4 * math.sqrt(2400))
+    assert speed_kmh(tally)[0] > 85
+
+
 def test_a_lane_drop_carries_what_the_remaining_lanes_can():
     wide = road(800, 800, lanes=3, speed_kmh=100)
     network = wide.replace(links=[wide.links[0], wide.links[1].model_copy(update={"lanes": 2})])
@@ -187,9 +200,7 @@ def test_vehicles_never_overlap_or_leave_their_lane(network):
     for step in range(1500):
         if step % 100 == 0:
             engine.populate(random.choice([np.nan, 3, 1e9], size), random.uniform(0, 150, size))
-            inputs = Inputs(
-                *(random.choice(v, size) for v in ([0, 3000], [0, 0.2], [0, 900, np.inf, np.inf]))
-            )
+            inputs = Inputs(*(random.choice(v, size) for v in ([0, 3000], [0, 0.2], [0, 900, np.inf, np.inf])))
         engine.advance(step + 1, inputs)
         lane = np.repeat(np.arange(len(engine._roads.lanes)), engine._traffic.counts[0])
         to_go = engine.snapshot()[1][-1]["to_go"]

@@ -55,9 +55,7 @@ class CellularAutomaton(ArrayEngine):
         inputs = Inputs(*map(self._per_link, inputs))
 
         def simulate(work: Workspace, first: int, end: int) -> None:
-            kernels.simulate(
-                self._roads, self._traffic, work, (first, end), start_s, until_s, inputs, arrivals, tally
-            )
+            kernels.simulate(self._roads, self._traffic, work, (first, end), start_s, until_s, inputs, arrivals, tally)
 
         counts = self._traffic.counts
         updates = (int(counts.sum()) + counts.size) * (until_s - start_s)

@@ -35,9 +35,7 @@ def set_gates(roads: Roads, traffic: Traffic, work: Workspace, inputs: Inputs, a
 
 
 @inlined
-def work_gates(
-    roads: Roads, traffic: Traffic, work: Workspace, count: int, arrivals: Schedule, now_s: int
-) -> None:
+def work_gates(roads: Roads, traffic: Traffic, work: Workspace, count: int, arrivals: Schedule, now_s: int) -> None:
     """Renew each limit's allowance, and let in as many of those who wait as it and the road permit."""
     for i in work.gated[:count]:
         link, log, gate = roads.links[i], work.links[i], traffic.gates[i]
@@ -55,24 +53,25 @@ def work_gates(
 
 @inlined
 def _enter(roads: Roads, traffic: Traffic, link: int) -> bool:
-    """Drive in at the speed of the traffic ahead, in the lane with most room, as if the road went on behind."""
+    """Drive into the lane with most room, at speed, as if the road went on behind the link."""
     first_lane = roads.links[link].first_lane
     road = roads.lanes[first_lane]
-    best, nearest, speed = 0, FAR, 0
+    best, nearest, ahead = 0, FAR, 0
     for lane in range(first_lane, first_lane + roads.links[link].lanes):
         first, end = slots(roads, traffic, lane)
-        vehicles = traffic.vehicles[first:end]
-        last, pace = (vehicles[-1].to_go + 0, vehicles[-1].speed + 0) if len(vehicles) else (-FAR, 0)
+        last, pace = -FAR, 0
+        if first < end:
+            last, pace = traffic.vehicles[end - 1].to_go, traffic.vehicles[end - 1].speed
         # A quarter more than the bare safe distance, or one dawdler would stop the whole platoon.
-        place = last + CELL + pace + pace // 4
-        if place < nearest:
-            best, nearest, speed = lane, place, last
+        safe = last + CELL + pace + pace // 4
+        if safe < nearest:
+            best, nearest, ahead = lane, safe, last
     if nearest >= road.length:
         return False
     # A lone arrival came half a step ago on average. One with others behind it was there all the step.
     driven = road.top_speed if traffic.gates[link].waiting > 1 else (road.top_speed + 1) // 2
     to_go = max(nearest, road.length - driven)
-    speed = min(to_go - speed - CELL, road.top_speed)
+    speed = min(to_go - ahead - CELL, road.top_speed)
     insert(roads, traffic, best, traffic.counts[best], to_go, speed, draw_turn(roads, traffic, link))
     return True
 
@@ -91,7 +90,7 @@ def _merge(roads: Roads, traffic: Traffic, link: int) -> bool:
         # Nothing is known of the traffic upstream, so assume a vehicle just outside.
         behind, behind_speed = road.length + CELL - 1, road.top_speed if len(vehicles) else 0
         for place in range(len(vehicles), -1, -1):
-            ahead, speed = -FAR, road.top_speed + 0
+            ahead, speed = -FAR, road.top_speed
             if place:
                 ahead, speed = vehicles[place - 1].to_go, vehicles[place - 1].speed
             front = max(ahead + CELL + int(caution * speed), merge_end)

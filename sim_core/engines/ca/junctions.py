@@ -8,6 +8,7 @@ from sim_core.engines.ca.traffic import (
     Row,
     Traffic,
     Workspace,
+    detour,
     draw_turn,
     insert,
     next_speed,
@@ -17,6 +18,8 @@ from sim_core.engines.ca.traffic import (
 from sim_core.jit import inlined, uniform
 
 _CRITICAL_GAP_S = 3
+_SORTING_S = 4
+"""On a link that takes less to drive, drivers are taken to have chosen their lane upstream."""
 
 
 @inlined
@@ -27,7 +30,7 @@ def switch_lights(roads: Roads, work: Workspace, now_s: int) -> float:
         if work.changes_s[i] <= now_s:
             last = signal.end_phase - 1
             into_cycle_s = (now_s - signal.offset_s) % roads.phases[last].end_s
-            current = signal.first_phase + 0
+            current = signal.first_phase
             while current < last and roads.phases[current].end_s <= into_cycle_s + 1e-6:
                 current += 1
             phase = roads.phases[current]
@@ -40,11 +43,21 @@ def switch_lights(roads: Roads, work: Workspace, now_s: int) -> float:
 
 @inlined
 def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int) -> None:
-    """Move the first vehicle of each arriving lane, in random order so that merges are fair."""
+    """Move the first vehicle of each arriving lane.
+
+    Those that were held up go first, in random order, which makes merges fair. Shuffling the others too
+    would only cost cache misses.
+    """
+    arriving, held = work.arriving, 0
     for i in range(count):
-        pick = i + int(uniform(traffic.random, 0) * (count - i))
-        lane = work.arriving[pick]
-        work.arriving[pick] = work.arriving[i]
+        lane = arriving[i]
+        if traffic.vehicles[roads.lanes[lane].first_slot].speed < CELL:
+            pick = int(uniform(traffic.random, 0) * (held + 1))
+            arriving[i] = arriving[held]
+            arriving[held] = arriving[pick]
+            arriving[pick] = lane
+            held += 1
+    for lane in arriving[:count]:
         _move_first(roads, traffic, work, lane)
 
 
@@ -60,7 +73,8 @@ def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int) -> N
         room = _most_room(work, low, end)
         if traffic.gates[turn.target].allowance < 1:
             room = min(room, 0)
-    if not _has_way(roads, traffic, work, vehicle):
+    in_wrong_lane = detour(turn, road.number) > 0 and road.length >= _SORTING_S * road.top_speed
+    if in_wrong_lane or not _has_way(roads, traffic, work, vehicle):
         room = min(room, 0)
 
     dawdles = uniform(traffic.random, 0) * CERTAIN < road.slowdown
@@ -85,7 +99,7 @@ def _lanes_ahead(roads: Roads, turn: Row, number: int) -> tuple[int, int]:
     """The range of lanes that a lane leads into: a turn's lanes share those of its target evenly."""
     target = roads.links[turn.target]
     if target.lanes <= 1:
-        return target.first_lane + 0, target.first_lane + target.lanes
+        return target.first_lane, target.first_lane + target.lanes
     width = turn.high_lane - turn.low_lane + 1
     rank = min(max(number - turn.low_lane, 0), width - 1)
     low, end = rank * target.lanes // width, ((rank + 1) * target.lanes + width - 1) // width
@@ -102,16 +116,12 @@ def _most_room(work: Workspace, low: int, end: int) -> int:
 
 
 @inlined
-def _land(
-    roads: Roads, traffic: Traffic, work: Workspace, low: int, end: int, beyond: int, speed: int
-) -> None:
+def _land(roads: Roads, traffic: Traffic, work: Workspace, low: int, end: int, beyond: int, speed: int) -> None:
     """Of the lanes with room, take one that suits the next turn, and of those the emptiest."""
     turn = draw_turn(roads, traffic, roads.lanes[low].link)
     best, best_score = low, -FAR * FAR
     for lane in range(low, end):
-        number = roads.lanes[lane].number
-        changes = max(roads.turns[turn].low_lane - number, number - roads.turns[turn].high_lane, 0)
-        score = work.lanes[lane].room - changes * FAR
+        score = work.lanes[lane].room - detour(roads.turns[turn], roads.lanes[lane].number) * FAR
         if work.lanes[lane].room >= beyond and score > best_score:
             best, best_score = lane, score
     insert(roads, traffic, best, traffic.counts[best], roads.lanes[best].length - beyond, speed, turn)

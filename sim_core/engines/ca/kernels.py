@@ -4,6 +4,8 @@ Numba's cache watches this file only: after editing a module that it imports, de
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -25,8 +27,12 @@ from sim_core.engines.ca.traffic import (
 )
 from sim_core.jit import bits, inlined, uniform
 
-# These kernels allocate nothing. Without reference counts they compile and run several times as fast.
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _kernel(function: _Function) -> _Function:
+    """A kernel that allocates nothing, so it and its helpers need not count references to each table."""
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
 
 
 @_kernel
@@ -62,7 +68,8 @@ def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
     """Move all vehicles at once, each by the gap that it had before any moved.
 
     A lane's first vehicle is left for `cross_nodes` if it may reach the node. Fills `work.arriving` and
-    `work.abreast`, and returns their lengths. This loop is most of the run time, so it avoids branches.
+    `work.abreast`, and returns their lengths. This loop is most of the run time, so it avoids branches,
+    and indexes by unsigned numbers, which Numba does not test for counting from the end.
     """
     arriving = abreast = 0
     noise = bits(traffic.random, 0)
@@ -80,8 +87,10 @@ def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
         ahead = first.to_go if arrives else -CELL
         top_speed, slowdown, crawl = road.top_speed, road.slowdown, road.crawl
         ticks = queued = 0
-        for slot in range(np.uint64(road.first_slot + arrives), np.uint64(road.first_slot + count)):
-            vehicle = traffic.vehicles[slot]
+        slot, last = road.first_slot + arrives, traffic.vehicles[np.uint64(road.first_slot + count - 1)].to_go
+        while ahead < last:  # A counted loop would be unrolled, which is slower for so few vehicles.
+            vehicle = traffic.vehicles[np.uint64(slot)]
+            slot += 1
             # Knuth's linear congruential generator, seeded afresh in each step; only its top bits are used.
             noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
             dawdles = np.int64(noise >> np.uint64(48)) < slowdown
@@ -90,7 +99,7 @@ def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
             vehicle.to_go, vehicle.speed = ahead - speed, speed
             ticks += speed
             queued += speed < crawl
-        log.room = road.length - ahead - CELL
+        log.room = road.length - last - CELL
         log.seconds += count
         log.ticks += ticks
         log.queued += queued

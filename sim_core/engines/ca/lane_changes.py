@@ -1,10 +1,12 @@
 """Changing lanes: to reach a lane that the next turn can be made from, or to go faster."""
 
-from sim_core.engines.ca.roads import CELL, Roads
-from sim_core.engines.ca.traffic import FAR, Traffic, Workspace, insert, remove, slots
+from sim_core.engines.ca.roads import CELL, TICK_M, Roads
+from sim_core.engines.ca.traffic import FAR, Row, Traffic, Workspace, detour, insert, remove, slots
 from sim_core.jit import inlined, uniform
 
 _OVERTAKING_CHANCE = 0.5
+_URGENT = round(100 / TICK_M)
+"""This near the stop line, a driver in the wrong lane takes any gap."""
 
 
 @inlined
@@ -15,41 +17,67 @@ def change_lanes(roads: Roads, traffic: Traffic, work: Workspace, count: int, no
         # The lane moved into has had its go already, so nobody changes twice.
         lane = work.abreast[i if side < 0 else count - 1 - i]
         if 0 <= roads.lanes[lane].number + side < roads.lanes[lane].abreast:
-            _change_from(roads, traffic, lane, side)
+            _change_from(roads, traffic, lane, lane + side)
 
 
 @inlined
-def _change_from(roads: Roads, traffic: Traffic, lane: int, side: int) -> None:
-    road, other = roads.lanes[lane], lane + side
-    number = road.number + side
+def _change_from(roads: Roads, traffic: Traffic, lane: int, other: int) -> None:
+    road, beside = roads.lanes[lane], roads.lanes[other]
     place, other_place, ahead = 0, 0, -FAR
     while place < traffic.counts[lane]:
         vehicle = traffic.vehicles[road.first_slot + place]
-        if vehicle.to_go >= roads.lanes[other].length:
+        if vehicle.to_go >= beside.length:
             break
-        turn = roads.turns[vehicle.turn]
         gap, ahead = vehicle.to_go - ahead - CELL, vehicle.to_go
-        must = road.number < turn.low_lane if side > 0 else road.number > turn.high_lane
-        held_up = gap < min(vehicle.speed + CELL, road.top_speed)
-        if must or (held_up and turn.low_lane <= number <= turn.high_lane):
+        gain = _gain(roads, vehicle, road, beside)
+        if gain > 0 or (gain == 0 and gap < min(vehicle.speed + CELL, road.top_speed)):
             first, end = slots(roads, traffic, other)
-            beside = traffic.vehicles[first:end]
-            while other_place < len(beside) and beside[other_place].to_go < vehicle.to_go:
+            while first + other_place < end and traffic.vehicles[first + other_place].to_go < vehicle.to_go:
                 other_place += 1
-            gap_ahead = vehicle.to_go - beside[other_place - 1].to_go - CELL if other_place else FAR
-            if other_place < len(beside):
-                gap_behind = beside[other_place].to_go - vehicle.to_go - CELL
-                closing = min(beside[other_place].speed + CELL, road.top_speed)
-            else:  # Somebody may be about to enter the link.
-                gap_behind, closing = road.length - vehicle.to_go - 1, road.top_speed + CELL
-            if must:
-                goes = gap_ahead >= min(gap, vehicle.speed) // 2 and gap_behind >= (closing - CELL) // 2
-            else:
-                goes = gap_ahead > gap + CELL and gap_behind >= closing
-                goes = goes and uniform(traffic.random, 0) < _OVERTAKING_CHANCE
-            if goes and min(gap_ahead, gap_behind) >= 0:
+            if _takes_gap(roads, traffic, vehicle, gap, gain > 0, other, other_place):
                 moved = insert(roads, traffic, other, other_place, vehicle.to_go, vehicle.speed, vehicle.turn)
                 moved.loyalty = vehicle.loyalty
                 remove(roads, traffic, lane, place)
                 continue
+            if gain > 0:
+                for slot in range(first + max(other_place - 1, 0), min(first + other_place + 1, end)):
+                    if _swap(roads, vehicle, road, traffic.vehicles[slot], beside):
+                        break
         place += 1
+
+
+@inlined
+def _gain(roads: Roads, vehicle: Row, lane: Row, other: Row) -> int:
+    """How much nearer the other lane is to those that the vehicle can turn from."""
+    turn = roads.turns[vehicle.turn]
+    return detour(turn, lane.number) - detour(turn, other.number)
+
+
+@inlined
+def _takes_gap(roads: Roads, traffic: Traffic, vehicle: Row, gap: int, must: bool, lane: int, place: int) -> bool:
+    """Whether a vehicle that has `gap` ahead of it moves over into this place of a lane."""
+    road = roads.lanes[lane]
+    slot = road.first_slot + place
+    gap_ahead = vehicle.to_go - traffic.vehicles[slot - 1].to_go - CELL if place else FAR
+    if place < traffic.counts[lane]:
+        gap_behind = traffic.vehicles[slot].to_go - vehicle.to_go - CELL
+        closing = min(traffic.vehicles[slot].speed + CELL, road.top_speed)
+    else:  # Somebody may be about to enter the link.
+        gap_behind, closing = road.length - vehicle.to_go - 1, road.top_speed + CELL
+    if min(gap_ahead, gap_behind) < 0:
+        return False
+    if must:
+        polite = gap_ahead >= min(gap, vehicle.speed) // 2 and gap_behind >= (closing - CELL) // 2
+        return bool(polite or vehicle.to_go < _URGENT)
+    worthwhile = gap_ahead > gap + CELL and gap_behind >= closing
+    return bool(worthwhile and uniform(traffic.random, 0) < _OVERTAKING_CHANCE)
+
+
+@inlined
+def _swap(roads: Roads, vehicle: Row, lane: Row, neighbour: Row, other: Row) -> bool:
+    """A queue has no gaps, so two who are side by side trade places, unless that harms the neighbour."""
+    if abs(neighbour.to_go - vehicle.to_go) >= CELL or _gain(roads, neighbour, other, lane) < 0:
+        return False
+    vehicle.turn, neighbour.turn = neighbour.turn, vehicle.turn
+    vehicle.loyalty, neighbour.loyalty = neighbour.loyalty, vehicle.loyalty
+    return True

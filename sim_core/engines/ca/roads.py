@@ -50,10 +50,10 @@ _LINK = columns(
     first_lane="i4",
     lanes="i4",  # without the bay; none on a link that leaves the area
     first_turn="i4",
-    fed="?",  # whether a turn of this area leads into it
+    scale="f8",  # its true length over its simulated length
     capacity_vph="f8",
     bank_s="f8",  # for how long a limit's unused allowance keeps
-    scale="f8",  # its true length over its simulated length
+    fed="?",  # whether a turn of this area leads into it
 )
 _TURN = columns(
     share_so_far="f8",  # its share plus those of its link's earlier turns
@@ -85,34 +85,43 @@ class Roads(NamedTuple):
 
 def lay_out(area: Area, slowdown: float | None) -> Roads:
     simulated = area.links[: area.simulated]
+    lanes, slots = _lane_table(simulated, slowdown)
+    choices = [choice for link in simulated for choice in _choices(link, area.network.turns_from[link.id])]
+    row = {(turn.source, turn.target): i for i, (_, turn, _) in enumerate(choices) if turn}
+    turns, foes = _turn_tables(area, choices, row)
+    return Roads(lanes, _link_table(area, lanes, turns), turns, foes, *_signal_tables(area, row), slots)
+
+
+def _lane_table(links: tuple[Link, ...], slowdown: float | None) -> tuple[Table, int]:
+    lanes, slots = [], 0
+    for i, link in enumerate(links):
+        chance = _slowdown(link) if slowdown is None else slowdown
+        top_speed = _top_speed(link, chance)
+        crawl = math.ceil(link.speed_kmh * TICKS_PER_KMH / 4)
+        lengths = _lane_lengths(link, top_speed)
+        for number, length in enumerate(lengths):
+            lanes.append((slots, length, top_speed, chance * CERTAIN, crawl, i, number, len(lengths)))
+            slots += length // CELL + 1
+    return np.array(lanes, _LANE), slots
+
+
+def _link_table(area: Area, lanes: Table, turns: Table) -> Table:
     fed = {turn.target for turn in area.turns if turn.share > 0}
-    lanes: list[tuple[float, ...]] = []
-    links, slots = [], 0
-    choices: list[tuple[Link, Turn | None, float]] = []
+    first_lanes, first_turns = (np.unique(rows, return_index=True)[1] for rows in (lanes["link"], turns["source"]))
+    links = []
     for i, link in enumerate(area.links):
-        first_lane, first_turn, through_lanes, scale = len(lanes), len(choices), 0, 1.0
-        if i < len(simulated):
-            chance = slowdown_for(link) if slowdown is None else slowdown
-            top_speed = _top_speed(link, chance)
-            lengths = _lane_lengths(link, top_speed)
-            crawl = math.ceil(link.speed_kmh * TICKS_PER_KMH / 4)
-            for number, length in enumerate(lengths):
-                lanes.append((slots, length, top_speed, chance * CERTAIN, crawl, i, number, len(lengths)))
-                slots += length // CELL + 1
-            through_lanes, scale = link.lanes, link.length_m / (lengths[0] * TICK_M)
-            choices += _choices(link, area.network.turns_from[link.id])
+        inside = 0, 0, 0, 1.0
+        if i < area.simulated:
+            scale = link.length_m / (lanes["length"][first_lanes[i]] * TICK_M)
+            inside = first_lanes[i], link.lanes, first_turns[i], scale
         # Behind a signal, what a limit allows during red has to be usable during green.
         signal = area.network.node[link.source].signal
         bank_s = max(signal.cycle_s if signal and link.id in fed else 0.0, _SHORTEST_BANK_S)
-        capacity_vph = link.capacity_vph or math.inf
-        links.append((first_lane, through_lanes, first_turn, link.id in fed, capacity_vph, bank_s, scale))
-    row = {(turn.source, turn.target): i for i, (_, turn, _) in enumerate(choices) if turn}
-    turns, foes = _turn_tables(area, choices, row)
-    signals, phases, lights = _signal_tables(area, row)
-    return Roads(np.array(lanes, _LANE), np.array(links, _LINK), turns, foes, signals, phases, lights, slots)
+        links.append((*inside, link.capacity_vph or math.inf, bank_s, link.id in fed))
+    return np.array(links, _LINK)
 
 
-def slowdown_for(link: Link) -> float:
+def _slowdown(link: Link) -> float:
     """The chance of dawdling with which a queue on this link discharges at the link's capacity.
 
     Without dawdling, the headway is one step plus the time to drive one cell. Measured on this

@@ -94,10 +94,16 @@ def remove(roads: Roads, traffic: Traffic, lane: int, place: int) -> None:
 @inlined
 def draw_turn(roads: Roads, traffic: Traffic, link: int) -> int:
     draw = uniform(traffic.random, 0)
-    turn: int = np.int64(roads.links[link].first_turn)  # type: ignore[assignment]
+    turn = int(roads.links[link].first_turn)
     while draw >= roads.turns[turn].share_so_far:
         turn += 1
     return turn
+
+
+@inlined
+def detour(turn: Row, number: int) -> int:
+    """How many lane changes it takes from this lane to one that the turn can be made from."""
+    return int(max(turn.low_lane - number, number - turn.high_lane, 0))
 
 
 @inlined
