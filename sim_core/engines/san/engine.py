@@ -9,8 +9,9 @@ from sim_core.arrivals import Schedule
 from sim_core.engines.arrays import ArrayEngine
 from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.engines.san.fleet import VehicleType
-from sim_core.engines.san.kernel import place, simulate
-from sim_core.engines.san.layout import clock_hz, lay_out
+from sim_core.engines.san.kernel import simulate
+from sim_core.engines.san.layout import lay_out
+from sim_core.engines.san.placement import place
 from sim_core.engines.san.state import empty_traffic, work_space
 from sim_core.errors import InputError
 
@@ -45,7 +46,7 @@ class SanEngine(ArrayEngine):
     @property
     def clock_hz(self) -> float:
         """The mean number of iterations in a simulated second of one replication."""
-        return clock_hz(self._roads.sections)
+        return float(self._roads.blocks["clock_hz"].sum())
 
     @property
     def model_bytes(self) -> int:
@@ -55,9 +56,7 @@ class SanEngine(ArrayEngine):
 
     def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
         inputs = Inputs(*map(self._per_link, inputs, Inputs._fields))
-        self.iterations = simulate(
-            self._roads, self._traffic, self._scratch, inputs, arrivals, tally, start_s, until_s
-        )
+        self.iterations = simulate(self._roads, self._traffic, self._scratch, inputs, arrivals, tally, start_s, until_s)
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         wanted = self._per_link(vehicles, "vehicles"), self._per_link(speed_kmh, "speed_kmh")
