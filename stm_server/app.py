@@ -7,54 +7,82 @@ from typing import Any
 
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse
+from fastapi.responses import JSONResponse, PlainTextResponse
 from pydantic import ValidationError
 
-from stm_server.api import FileReader, routes
+from stm_server import openapi
+from stm_server.access import Access
+from stm_server.api import CsvWriter, FileReader, routes
+from stm_server.gate import Gate, refusal
 from stm_server.hub import Hub
+from stm_server.logs import log_event
+from stm_server.metrics import Metrics
 from stm_server.protocol.errors import InvalidError, StmError
 
 _MOST_PROBLEMS = 5
 
 
-def create_app(hub: Hub, *, read_file: FileReader | None = None) -> FastAPI:
+class _App(FastAPI):
+    access: Access
+
+    def openapi(self) -> dict[str, Any]:
+        description = super().openapi()
+        if "securitySchemes" not in description.get("components", ()):
+            openapi.complete(description, self.access)
+        return description
+
+
+def create_app(
+    hub: Hub, *, read_file: FileReader | None = None, write_csv: CsvWriter | None = None, access: Access | None = None
+) -> FastAPI:
+    """By default no token is needed, and the server answers to localhost and to addresses only."""
+
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         timekeeper = asyncio.create_task(hub.keep_time())
         yield
         timekeeper.cancel()
 
-    app = FastAPI(
+    app = _App(
         title="adhocsim",
         summary="A Space-Time Memory, where simulators share predictions and roll back when an input proves wrong.",
         version="1",
         lifespan=lifespan,
+        docs_url=None,
         redoc_url=None,
     )
-    app.include_router(routes(hub, read_file))
+    app.access, metrics = access or Access(), Metrics(hub)
+    hub.listeners.append(log_event)
+    app.add_middleware(Gate, access=app.access, count=metrics.count_reply)
+    app.include_router(routes(hub, read_file, write_csv))
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:
         """Answer while the server is up."""
         return {"status": "ok"}
 
+    @app.get("/metrics", response_class=PlainTextResponse)
+    async def report_metrics() -> PlainTextResponse:
+        """Rollbacks, wasted simulation, cascade latency, lag and memory, for Prometheus."""
+        return PlainTextResponse(metrics.text(), media_type="text/plain; version=0.0.4")
+
     @app.exception_handler(StmError)
     async def refuse(_: Request, error: StmError) -> JSONResponse:
-        return JSONResponse(error.body(), error.status)
+        return refusal(error)
 
     @app.exception_handler(RequestValidationError)
     @app.exception_handler(ValidationError)
-    async def refuse_malformed(request: Request, error: RequestValidationError | ValidationError) -> JSONResponse:
-        return await refuse(request, InvalidError(_explain(error.errors())))
+    async def refuse_malformed(_: Request, error: RequestValidationError | ValidationError) -> JSONResponse:
+        return refusal(InvalidError(explain(error.errors())))
 
     return app
 
 
-def _explain(problems: Sequence[Any]) -> str:
+def explain(problems: Sequence[Any]) -> str:
     """The place and cause of each problem. The input is not echoed: it may be huge, or not valid JSON."""
     sentences = []
     for problem in problems[:_MOST_PROBLEMS]:
-        place = ".".join(str(part) for part in problem["loc"] if part not in ("body", "query", "path"))
+        place = ".".join(str(part)[:100] for part in problem["loc"] if part not in ("body", "query", "path"))
         cause = problem["msg"].removeprefix("Value error, ")
         sentences.append(f"{place}: {cause}" if place else cause)
     return "; ".join(sentences).encode(errors="replace").decode()

@@ -1,6 +1,7 @@
-"""The worlds of one server, with what the memory leaves out: waiting, leases, deadlines and the wall clock."""
+"""The worlds of one server, with what the memory leaves out: waiting, leases, the wall clock and the disk."""
 
 import asyncio
+import logging
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -10,13 +11,16 @@ from datetime import UTC, datetime
 from itertools import islice
 from typing import Any, cast
 
-from stm_server.memory.transitions import apply
+from stm_server.journal import Journal
 from stm_server.memory.world import World
 from stm_server.protocol import calls
 from stm_server.protocol.base import MAX_WORLDS
 from stm_server.protocol.calls import Call, Reply
-from stm_server.protocol.errors import LimitError, NotFoundError
+from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError, StmError, UnavailableError
 from stm_server.protocol.replies import Event
+from stm_server.realm import Order, Realm
+
+_log = logging.getLogger(__name__)
 
 _TICK_S = 0.25
 _ANYTHING = ("anything", "")
@@ -29,12 +33,17 @@ Topic = tuple[str, str]
 class _Host:
     """One world, and who is waiting on it."""
 
-    world: World
+    realm: Realm
+    removed: bool = False
     heard: dict[str, float] = field(default_factory=dict)
     """When each process last called."""
     polling: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
     awaited_since: dict[str, float] = field(default_factory=dict)
     sleepers: defaultdict[Topic, set[asyncio.Event]] = field(default_factory=lambda: defaultdict(set))
+
+    @property
+    def world(self) -> World:
+        return self.realm.world
 
     def events_after(self, number: int) -> list[Event]:
         missed = max(self.world.last_event - number, 0)
@@ -43,6 +52,10 @@ class _Host:
     def wake(self, topic: Topic) -> None:
         for sleeper in self.sleepers.get(topic, ()):
             sleeper.set()
+
+    def wake_all(self) -> None:
+        for topic in self.sleepers:
+            self.wake(topic)
 
     async def until(self, ready: Callable[[], bool], timeout: float | None, *topics: Topic) -> None:
         """Sleep until `ready`, which is checked whenever one of the topics is woken, or until the timeout."""
@@ -65,98 +78,157 @@ class _Host:
 class Hub:
     """Both transports end here. Without `keep_time`, nothing depends on the wall clock but timeouts."""
 
-    def __init__(self) -> None:
-        self._hosts = {"default": _Host(World("default"))}
+    def __init__(self, journal: Journal | None = None) -> None:
+        """Without a journal, the worlds end with the process."""
+        self.journal = journal
+        self.listeners: list[Callable[[World, Event], None]] = []
+        """Each is told of every event as it happens."""
+        realms = journal.realms if journal else {"default": Realm(World("default"))}
+        self._hosts = {name: _Host(realm) for name, realm in realms.items()}
+        self._queue: list[tuple[_Host, Order[Any], asyncio.Future[Any]]] = []
         self._closing = False
 
     @property
     def worlds(self) -> dict[str, World]:
         return {name: host.world for name, host in self._hosts.items()}
 
-    async def call(self, name: str, call: Call[Reply], key: str | None = None) -> Reply:
-        """Carry out a call on a world, first waiting if it is a long poll."""
+    def world(self, name: str) -> World:
+        """A world to look at. Only `call` may change it."""
+        return self._host(name).world
+
+    async def call(self, name: str, call: Call[Reply], key: str | None = None, caller: str | None = None) -> Reply:
+        """Carry out a call, first waiting if it is a long poll. A `caller` acts only as its own processes."""
         if isinstance(call, calls.Configure):
-            return cast(Reply, self._configure(name, call, key))
-        host = self._host(name)
+            call = cast(Call[Reply], _with_origin(call, self._hosts.get(name)))
+            if name not in self._hosts:
+                return self._create(name, Order(call, key, caller))
+        host, order = self._host(name), Order(call, key, caller)
+        host.realm.check(order)
+        if isinstance(call, calls.ProcessCall) and call.process in host.world.processes:
+            host.heard[call.process] = time.monotonic()
+        if call.mutates:
+            return await self._submit(host, order)
         if isinstance(call, calls.Wait):
             await self._poll(host, call)
         elif isinstance(call, calls.GetWorld) and call.settle:
-            await host.until(lambda: self._closing or host.world.settled, call.settle, _ANYTHING)
-        return self._apply(host, call, key)
+            await host.until(lambda: self._ended(host) or host.world.settled, call.settle, _ANYTHING)
+        return self._host(name).realm.apply(order)
 
     def remove(self, name: str) -> None:
         """Delete a world. The default one starts again, blank."""
         host = self._host(name)
+        if self.journal:
+            self._commit(self.journal)
+            self.journal.remove(name)
         del self._hosts[name]
-        self._hosts.setdefault("default", _Host(World("default")))
-        for topic in list(host.sleepers):
-            host.wake(topic)
+        if name == "default":
+            self._hosts[name] = _Host(self.journal.realms[name] if self.journal else Realm(World(name)))
+        host.removed = True
+        host.wake_all()
 
     async def events(self, name: str, after: int | None) -> AsyncIterator[Event]:
         """A world's events, from one that was seen or from now. A slow listener only falls behind."""
         host = self._host(name)
         seen = host.world.last_event if after is None else min(after, host.world.last_event)
-
-        def over() -> bool:
-            return self._closing or self._hosts.get(name) is not host
-
-        while not over():
+        while not self._ended(host):
             for event in host.events_after(seen):
                 seen = event.id
                 yield event
-            await host.until(lambda: over() or host.world.last_event > seen, None, _ANYTHING)  # noqa: B023
+            await host.until(lambda: self._ended(host) or host.world.last_event > seen, None, _ANYTHING)  # noqa: B023
 
     async def keep_time(self) -> None:
         """Enforce leases and deadlines, and move the clocks that follow the wall clock. Runs until cancelled."""
         while True:
             await asyncio.sleep(_TICK_S)
-            for host in list(self._hosts.values()):
-                for call in list(_overdue(host, time.monotonic())):
-                    self._apply(host, call)
+            # What is refused, because the disk is full say, is still overdue at the next tick.
+            outcomes = await asyncio.gather(*map(self._catch_up, self._hosts.values()), return_exceptions=True)
+            for outcome in outcomes:
+                if outcome and not isinstance(outcome, StmError):
+                    _log.error("cannot keep time", exc_info=outcome)
 
     def close(self) -> None:
         """End every long poll and event stream, so that none holds up a shutdown."""
         self._closing = True
         for host in self._hosts.values():
-            for topic in list(host.sleepers):
-                host.wake(topic)
+            host.wake_all()
 
     def _host(self, name: str) -> _Host:
         if name not in self._hosts:
             raise NotFoundError(f"unknown world {name!r}; create it with PUT")
         return self._hosts[name]
 
-    def _configure(self, name: str, call: calls.Configure, key: str | None) -> Any:
-        if name not in self._hosts and len(self._hosts) >= MAX_WORLDS:
+    def _ended(self, host: _Host) -> bool:
+        return self._closing or host.removed
+
+    def _create(self, name: str, order: Order[Reply]) -> Reply:
+        if len(self._hosts) >= MAX_WORLDS:
             raise LimitError(f"a server holds at most {MAX_WORLDS} worlds")
-        host = self._hosts.get(name) or _Host(World(name))
-        if call.clock == "wall" and not (call.origin or host.world.settings.origin):
-            call = call.model_copy(update={"origin": datetime.fromtimestamp(time.time() - host.world.now, UTC)})
-        reply = self._apply(host, call, key)
-        self._hosts[name] = host
+        realm = Realm(World(name))
+        reply = realm.apply(order)
+        if self.journal:
+            self.journal.save(realm)
+        self._hosts[name] = _Host(realm)
         return reply
+
+    async def _catch_up(self, host: _Host) -> None:
+        if not host.removed:
+            for call in _overdue(host, time.monotonic()):
+                await self._submit(host, Order(call))
 
     async def _poll(self, host: _Host, call: calls.Wait) -> None:
         world = host.world
         process = world.process(call.process, call.epoch)
 
         def ready() -> bool:
-            gone = self._closing or world.processes.get(call.process) is not process
+            gone = self._ended(host) or world.processes.get(call.process) is not process
             return gone or process.epoch != call.epoch or (call.until is not None and world.now >= call.until)
 
         host.polling[process.name] += 1
         try:
             await host.until(ready, call.timeout, _CLOCK, ("process", process.name))
         finally:
+            host.heard[process.name] = time.monotonic()
             host.polling[process.name] -= 1
             if not host.polling[process.name]:
                 del host.polling[process.name]
+        if self._closing:
+            raise UnavailableError("the server is stopping")
 
-    def _apply(self, host: _Host, call: Call[Reply], key: str | None = None) -> Reply:
-        if isinstance(call, calls.ProcessCall) and call.process in host.world.processes:
-            host.heard[call.process] = time.monotonic()
+    async def _submit(self, host: _Host, order: Order[Reply]) -> Reply:
+        """Group commit: the calls that arrive in one turn of the event loop share a transaction."""
+        if not self.journal:
+            return self._apply(host, order)
+        if host.removed:
+            raise NotFoundError(f"world {host.world.name!r} has been deleted")
+        loop = asyncio.get_running_loop()
+        if not self._queue:
+            loop.call_soon(self._commit, self.journal)
+        outcome: asyncio.Future[Reply] = loop.create_future()
+        self._queue.append((host, order, outcome))
+        return await outcome
+
+    def _commit(self, journal: Journal) -> None:
+        # A caller that has been cancelled was promised nothing.
+        group, self._queue = [waiting for waiting in self._queue if not waiting[2].cancelled()], []
+        if not group:
+            return
+        try:
+            journal.append([(host.world.name, order) for host, order, _ in group])
+        except Exception as error:
+            for *_, outcome in group:
+                outcome.set_exception(error)
+            return
+        for host, order, outcome in group:
+            try:
+                outcome.set_result(self._apply(host, order))
+            except Exception as error:
+                outcome.set_exception(error)
+        for name in {host.world.name for host, *_ in group}:
+            asyncio.get_running_loop().call_soon(journal.compact_if_due, name)  # After the replies have gone.
+
+    def _apply(self, host: _Host, order: Order[Reply]) -> Reply:
         seen = host.world.last_event
-        reply = apply(host.world, call, key)
+        reply = self.journal.apply(host.realm, order) if self.journal else host.realm.apply(order)
         for event in host.events_after(seen):
             host.wake(_ANYTHING)
             if event.kind == "clock":
@@ -167,7 +239,23 @@ class Hub:
                 host.wake(("process", event.data["name"]))
                 if event.data["state"] != "damped" and not _is_awaited(host.world, event.data["name"]):
                     host.awaited_since.pop(event.data["name"], None)
+            for listener in self.listeners:
+                listener(host.world, event)
         return reply
+
+
+def _with_origin(call: calls.Configure, host: _Host | None) -> calls.Configure:
+    """A world that begins to follow the wall clock without an origin goes on from its present time."""
+    world = host.world if host else World("")
+    origin = call.origin if "origin" in call.model_fields_set else world.settings.origin
+    if (call.clock if "clock" in call.model_fields_set else world.settings.clock) != "wall":
+        return call
+    try:
+        origin = origin or datetime.fromtimestamp(time.time() - world.now, UTC)
+        origin.timestamp()
+    except (ValueError, OverflowError, OSError):
+        raise InvalidError("origin: time 0 is too far from today for this world to follow the wall clock") from None
+    return call.model_copy(update={"origin": origin})
 
 
 def _is_awaited(world: World, name: str) -> bool:
@@ -181,8 +269,10 @@ def _overdue(host: _Host, moment: float) -> Iterator[Call[Any]]:
     host.awaited_since = {
         name: host.awaited_since.get(name, moment) for name, process in world.processes.items() if process.awaited
     }
-    for name, heard in host.heard.items():
-        if moment - heard > settings.lease:
+    for name in list(host.heard):
+        if name not in world.processes:
+            continue
+        if moment - host.heard[name] > settings.lease:
             yield calls.Leave(process=name)
         elif moment - host.awaited_since.get(name, moment) > settings.settle_deadline:
             yield calls.Release(process=name)

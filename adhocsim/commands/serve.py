@@ -1,16 +1,51 @@
 """`adhocsim serve`."""
 
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 
+class _Level(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
 def serve(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="The port, or 0 for any free one.")] = 8000,
+    data: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the worlds here, across restarts.")] = None,
+    retention_days: Annotated[
+        float, typer.Option(help="Days of world time for which --data keeps measurements and forecasts.")
+    ] = 30,
+    tokens: Annotated[
+        Path | None, typer.Option(metavar="FILE", envvar="ADHOCSIM_TOKENS", help="Admit only the tokens in this file.")
+    ] = None,
+    no_auth: Annotated[bool, typer.Option("--no-auth", help="Listen beyond loopback without tokens.")] = False,
+    allow_host: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A host name that clients call this server by.")
+    ] = None,
+    log_level: Annotated[_Level, typer.Option(help="Logs go to stderr, as JSON lines.")] = _Level.INFO,
     as_child: Annotated[bool, typer.Option(hidden=True, help="Stay quiet, and stop when stdin closes.")] = False,
 ) -> None:
     """Run the Space-Time Memory server and its dashboard."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: sys.exit())  # Until the server is up and takes them over.
     from adhocsim.web.serving import serve_until_stopped
 
-    serve_until_stopped(host, port, as_child=as_child)
+    serve_until_stopped(
+        host,
+        port,
+        data=data,
+        retention_days=retention_days,
+        tokens=tokens,
+        no_auth=no_auth,
+        allowed_hosts=allow_host or (),
+        log_level=log_level,
+        as_child=as_child,
+    )

@@ -1,46 +1,139 @@
 """Runs the server in this process."""
 
+import gc
+import ipaddress
+import logging
+import os
+import signal
 import socket
 import sys
 import threading
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 
 import uvicorn
 
 from adhocsim.web.app import create_app
+from adhocsim.web.tokens import read_tokens
 from sim_core.errors import InputError
+from sim_core.formats.export import csv_chunks
+from stm_server.access import Access
 from stm_server.hub import Hub
+from stm_server.journal import Journal, StoreError
+from stm_server.logs import JsonFormatter
+
+_log = logging.getLogger(__name__)
+_DAY_S = 86400
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, hub: Hub) -> None:
-        super().__init__(config)
+    def __init__(self, hub: Hub, access: Access) -> None:
+        app = create_app(hub, access=access, write_csv=csv_chunks)
+        super().__init__(
+            uvicorn.Config(
+                app, log_config=None, access_log=False, ws="none", timeout_graceful_shutdown=2, timeout_keep_alive=75
+            )
+        )
         self._hub = hub
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._hub.close()
         await super().shutdown(sockets)
 
+    def stop(self, *_: object) -> None:
+        self.should_exit = True
 
-def serve_until_stopped(host: str, port: int, *, as_child: bool = False) -> None:
-    hub = Hub()
-    config = uvicorn.Config(
-        create_app(hub), log_level="warning", access_log=False, timeout_graceful_shutdown=2, timeout_keep_alive=75
-    )
-    server = _Server(config, hub)
+    def stop_with_parent(self) -> None:
+        # Not through sys.stdin, whose lock a daemon thread must not hold when Python exits.
+        while os.read(sys.stdin.fileno(), 1024):
+            pass
+        self.stop()
+
+
+def serve_until_stopped(
+    host: str,
+    port: int,
+    *,
+    data: Path | None,
+    retention_days: float,
+    tokens: Path | None,
+    no_auth: bool,
+    allowed_hosts: Sequence[str],
+    log_level: str,
+    as_child: bool,
+) -> None:
+    if tokens and no_auth:
+        raise InputError("--tokens and --no-auth contradict each other. Give one of them")
+    if not retention_days > 0:
+        raise InputError(f"--retention-days: {retention_days:g} would keep nothing. Give a number above 0")
+    for name in allowed_hosts:
+        if "/" in name or "*" in name:
+            raise InputError(f"--allow-host: {name!r} is not a host's name, such as traffic.example.org")
+    access = Access(read_tokens(tokens) if tokens else None, (host, *allowed_hosts), {"POST /incidents": "sensor"})
+    _log_as_json("warning" if as_child else log_level)
+    # Clients that call while the store is being read wait in the listener's queue.
+    with _listen(host, port, may_be_public=bool(tokens or no_auth)) as listener, _open(data, retention_days) as journal:
+        server = _Server(Hub(journal), access)
+        # Uvicorn raises the signal again once it has stopped, which must not keep the journal from closing.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, server.stop)
+        if as_child:
+            threading.Thread(target=server.stop_with_parent, daemon=True).start()
+        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        print(f"Listening on {url}", flush=True)
+        _log.info("started", extra={"url": url, "data": data, "tokens": access.needs_tokens})
+        _calm_the_collector()
+        server.run([listener])
+    _log.info("stopped")
+
+
+def _listen(host: str, port: int, *, may_be_public: bool) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        listener = socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
-        )
+        address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
+        if not (may_be_public or ipaddress.ip_address(address[0]).is_loopback):
+            raise InputError(
+                f"--host {host} lets other machines in. Give --tokens FILE, or --no-auth to trust them all"
+            )
+        listener = socket.create_server(address, family=family, backlog=2048)
+    except (socket.gaierror, UnicodeError):
+        raise InputError(f"--host: {host!r} is not an address or a known name") from None
     except OSError as error:
         raise InputError(f"cannot listen on {host} port {port}: {error.strerror}. Choose another with --port") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if as_child:
-        threading.Thread(target=_stop_with_parent, args=(server,), daemon=True).start()
-    address = f"[{host}]" if ":" in host else host
-    print(f"Listening on http://{address}:{listener.getsockname()[1]}", flush=True)
-    server.run([listener])
+    _allow_many_connections()
+    return listener
 
 
-def _stop_with_parent(server: uvicorn.Server) -> None:
-    sys.stdin.read()
-    server.should_exit = True
+def _allow_many_connections() -> None:
+    """Each client holds a connection, and the usual allowance of open files is only 1,024."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        # macOS calls its hard limit infinite, yet refuses more than 10,240.
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (max(soft, 10_240) if hard == resource.RLIM_INFINITY else hard, hard)
+        )
+
+
+def _open(data: Path | None, retention_days: float) -> AbstractContextManager[Journal | None]:
+    try:
+        return Journal(data, retention_days * _DAY_S) if data else nullcontext()
+    except StoreError as error:
+        raise InputError(str(error)) from None
+
+
+def _log_as_json(level: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(JsonFormatter())
+    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, getattr(logging, level.upper())), force=True)
+    for package in ("adhocsim", "stm_server"):
+        logging.getLogger(package).setLevel(level.upper())
+
+
+def _calm_the_collector() -> None:
+    """A world is millions of small objects without cycles, and each full collection visits them all."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)

@@ -1,0 +1,104 @@
+"""Past measurements and issued forecasts, kept for longer than the memory keeps them."""
+
+import math
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from pydantic_core import from_json, to_json
+
+from stm_server.memory.measurements import end_of
+from stm_server.protocol.calls import Report
+from stm_server.protocol.replies import Forecast, Measurement
+
+MEASUREMENT_COLUMNS = ("variable", "start", "end", "value", "count", "revision")
+FORECAST_COLUMNS = ("issued_at", "variable", "start", "end", "value", "low", "high")
+_PAGE_ROWS = 1000
+
+Row = tuple[Any, ...]
+
+
+class Change(NamedTuple):
+    """A statement to run for each row. Running a sequence of changes again, after a crash, ends in the same state."""
+
+    sql: str
+    rows: Iterable[Row]
+
+
+class Selection(NamedTuple):
+    world: str
+    variable: str | None
+    start: float
+    end: float
+
+
+def posted(world: str, reports: Iterable[Report], now: float) -> Change:
+    """A slot keeps its highest revision, also once the memory has forgotten it."""
+    return Change(
+        "INSERT INTO measurements VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE"
+        " SET amount = excluded.amount, revision = excluded.revision WHERE excluded.revision >= revision",
+        [
+            (
+                world,
+                math.inf if report.end is None else report.end,
+                now if report.start is None else report.start,
+                report.variable,
+                report.count is not None,
+                report.value if report.count is None else report.count,
+                report.revision,
+            )
+            for report in reports
+        ],
+    )
+
+
+def retracted(world: str, old: Measurement) -> Change:
+    return Change(
+        'DELETE FROM measurements WHERE (world, "end", start, variable, counted, revision) = (?, ?, ?, ?, ?, ?)',
+        [(world, end_of(old), old.start, old.variable, old.count is not None, old.revision)],
+    )
+
+
+def issued(world: str, forecast: Forecast) -> Change:
+    rows = [(row.variable, row.start, row.end, row.value, row.low, row.high) for row in forecast.items]
+    body = zlib.compress(to_json(rows), level=1)
+    return Change("INSERT OR REPLACE INTO forecasts VALUES (?, ?, ?)", [(world, forecast.issued_at, body)])
+
+
+def expired(world: str, before: float) -> list[Change]:
+    # A value without an end is over once a later one has replaced it.
+    held = 'measurements WHERE world = ?1 AND "end" = 9e999 AND start <= ?2'
+    statements = (
+        "DELETE FROM forecasts WHERE world = ?1 AND issued_at < ?2",
+        'DELETE FROM measurements WHERE world = ?1 AND "end" <= ?2',
+        f"DELETE FROM {held} AND (variable, start) NOT IN (SELECT variable, max(start) FROM {held} GROUP BY variable)",
+    )
+    return [Change(sql, [(world, before)]) for sql in statements]
+
+
+def measurements(database: sqlite3.Connection, wanted: Selection) -> Iterator[list[Row]]:
+    """Pages of those that overlap the span. No transaction stays open between two, so a slow reader blocks nothing."""
+    after = (wanted.start, math.inf, "", 0)
+    while page := database.execute(
+        'SELECT "end", start, variable, counted, amount, revision FROM measurements'
+        ' WHERE world = ? AND ("end", start, variable, counted) > (?, ?, ?, ?) ORDER BY 1, 2, 3, 4 LIMIT ?',
+        (wanted.world, *after, _PAGE_ROWS),
+    ).fetchall():
+        after = page[-1][:4]
+        yield [
+            (variable, start, None if end == math.inf else end, *((None, amount) if counted else (amount, None)), rev)
+            for end, start, variable, counted, amount, rev in page
+            if start < wanted.end and wanted.variable in (None, variable)
+        ]
+
+
+def forecasts(database: sqlite3.Connection, wanted: Selection) -> Iterator[list[Row]]:
+    """A page for each forecast that was issued within the span."""
+    after = math.nextafter(wanted.start, -math.inf)
+    while found := database.execute(
+        "SELECT issued_at, body FROM forecasts WHERE world = ? AND issued_at > ? AND issued_at < ? ORDER BY 1 LIMIT 1",
+        (wanted.world, after, wanted.end),
+    ).fetchall():
+        after, body = found[0]
+        yield [(after, *row) for row in from_json(zlib.decompress(body)) if wanted.variable in (None, row[0])]

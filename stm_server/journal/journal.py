@@ -1,0 +1,203 @@
+"""A write-ahead journal of calls, compacted into snapshots.
+
+A call is stored before it is carried out. So the memory is never ahead of the disk: no reply, notice or event can
+tell of something that a crash would undo, and a call that cannot be stored has changed nothing. A call that the
+memory then refuses stays in the journal, and is refused again when it is replayed.
+"""
+
+import logging
+import sqlite3
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from stm_server.journal import archive, snapshot
+from stm_server.journal.archive import Change, Row, Selection
+from stm_server.journal.store import Store, checksum
+from stm_server.memory.world import World
+from stm_server.protocol import calls
+from stm_server.protocol.calls import Reply
+from stm_server.protocol.errors import StmError, UnavailableError
+from stm_server.realm import Order, Realm
+
+_log = logging.getLogger(__name__)
+
+_SYNCED = (calls.Measure, calls.Retract, calls.Configure)
+"""What no process can compute again, and so must outlast a power cut."""
+_KINDS: dict[str, type[calls.Call[Any]]] = {
+    kind.route: kind
+    for kind in vars(calls).values()
+    if isinstance(kind, type) and issubclass(kind, calls.Call) and hasattr(kind, "route")
+}
+_REPLAY_S = 0.5
+_TAIL_BYTES = 4 << 20
+"""A small world is compacted once its calls would take `_REPLAY_S` to replay, or are this large."""
+_WORK_PER_SNAPSHOT = 8
+"""A large one waits until its calls have cost this many snapshots, in time or in bytes."""
+
+
+@dataclass(slots=True)
+class _Tail:
+    """What is left of a world's allowance before its next snapshot."""
+
+    seconds: float = _REPLAY_S
+    bytes: int = _TAIL_BYTES
+
+
+class Journal:
+    """Opens the store in `folder`, or creates it, and recovers its worlds. Raises `StoreError`."""
+
+    def __init__(self, folder: Path, retention_s: float = 30 * 86400) -> None:
+        """Measurements and forecasts are kept until they are `retention_s` behind their world's clock."""
+        self.realms = {"default": Realm(World("default"))}
+        self.failing = False
+        """The last attempt to store anything failed."""
+        self._retention_s = retention_s
+        self._tails: defaultdict[str, _Tail] = defaultdict(_Tail)
+        self._unarchived: list[Change] = []
+        """These go with the next transaction. Until then, a replay of the calls would bring them back."""
+        self._store = Store(folder)
+        with self._store.inspect() as database:
+            self._recover(database)
+        self._database = self._store.connect()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Leave no calls to replay, since the next release might carry them out differently."""
+        for (name,) in self._database.execute("SELECT DISTINCT world FROM calls").fetchall():
+            with suppress(UnavailableError):
+                self.save(self.realms[name])
+        self._store.close()
+
+    @property
+    def size_bytes(self) -> int:
+        return self._store.size_bytes
+
+    def append(self, orders: Sequence[tuple[str, Order[Any]]]) -> None:
+        """Store the orders for these worlds in one transaction. Each must then be passed to `apply`, in turn."""
+        rows = []
+        for name, (call, key, caller) in orders:
+            labels, body = (name, call.route, key, caller), call.model_dump_json(exclude_unset=True).encode()
+            rows.append((*labels, checksum(body, *labels), body))
+        synced = any(isinstance(order.call, _SYNCED) for _, order in orders)
+        self._commit([Change("INSERT INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)], synced=synced)
+        for name, *_, body in rows:
+            self._tails[name].bytes -= len(body)
+
+    def apply(self, realm: Realm, order: Order[Reply]) -> Reply:
+        """Carry out a stored order, and note what it adds to the archive."""
+        world, call, began = realm.world, order.call, time.thread_time()
+        forecast, last_event = world.issued, world.last_event
+        retracted = world.measurements.get(call.id) if isinstance(call, calls.Retract) else None
+        try:
+            reply = realm.apply(order)
+        finally:
+            self._tails[world.name].seconds -= time.thread_time() - began
+        if world.last_event == last_event:
+            return reply  # A repeat under the same key, at most.
+        if isinstance(call, calls.Measure):
+            self._unarchived.append(archive.posted(world.name, call.items, world.now))
+        elif retracted:
+            self._unarchived.append(archive.retracted(world.name, retracted))
+        elif world.issued is not forecast and world.issued and world.issued.items:
+            self._unarchived.append(archive.issued(world.name, world.issued))
+        return reply
+
+    def compact_if_due(self, name: str) -> None:
+        tail = self._tails.get(name)
+        if tail and (tail.seconds < 0 or tail.bytes < 0):
+            del self._tails[name]  # If there is no room for the snapshot, the next call does not try again.
+            with suppress(UnavailableError):
+                self.save(self.realms[name])
+
+    def save(self, realm: Realm) -> None:
+        """Replace a world's calls with a snapshot, and drop what is past its retention."""
+        name, began, sizes = realm.world.name, time.thread_time(), []
+
+        def parts() -> Iterator[Row]:
+            for number, body in enumerate(snapshot.dump(realm)):
+                sizes.append(len(body))
+                yield name, number, checksum(body, name), body
+
+        stored = Change("INSERT INTO snapshots VALUES (?, ?, ?, ?)", parts())
+        self._commit([*_erased(name, "snapshots", "calls"), stored, *self._expired(realm.world)], synced=True)
+        self.realms[name] = realm
+        self._tails[name] = _Tail(
+            max(_REPLAY_S, _WORK_PER_SNAPSHOT * (time.thread_time() - began)),
+            max(_TAIL_BYTES, _WORK_PER_SNAPSHOT * sum(sizes)),
+        )
+
+    def remove(self, name: str) -> None:
+        """Delete a world and its archive. The default one starts again, blank."""
+        self._commit(_erased(name, "snapshots", "calls", "measurements", "forecasts"), synced=True)
+        self._tails.pop(name, None)
+        del self.realms[name]
+        self.realms.setdefault("default", Realm(World("default")))
+
+    def measurements(self, wanted: Selection) -> Iterator[list[Row]]:
+        self._commit(self._expired(self.realms[wanted.world].world))
+        return archive.measurements(self._database, wanted)
+
+    def forecasts(self, wanted: Selection) -> Iterator[list[Row]]:
+        self._commit(self._expired(self.realms[wanted.world].world))
+        return archive.forecasts(self._database, wanted)
+
+    def _expired(self, world: World) -> list[Change]:
+        return archive.expired(world.name, world.now - self._retention_s)
+
+    def _commit(self, changes: Iterable[Change], *, synced: bool = False) -> None:
+        database = self._database
+        try:
+            # NORMAL hands the WAL to the system, which outlasts this process. FULL waits for the disk.
+            database.execute(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
+            with database:
+                database.execute("BEGIN IMMEDIATE")
+                for sql, rows in (*self._unarchived, *changes):
+                    database.executemany(sql, rows)
+        except sqlite3.DatabaseError as error:
+            if not self.failing:
+                _log.error("cannot store", extra={"cause": str(error)})
+            self.failing = True
+            with suppress(sqlite3.DatabaseError):
+                database.execute("PRAGMA wal_checkpoint(RESTART)")  # The WAL's own space may be enough to go on.
+            raise UnavailableError(f"the server cannot store this, and has changed nothing: {error}") from None
+        if self.failing:
+            _log.warning("storing again")
+        self.failing, self._unarchived = False, []
+
+    def _recover(self, database: sqlite3.Connection) -> None:
+        for (name,) in database.execute("SELECT DISTINCT world FROM snapshots").fetchall():
+            parts = database.execute("SELECT checksum, body FROM snapshots WHERE world = ? ORDER BY part", (name,))
+            self.realms[name] = snapshot.load(_verified(expected, body, name) for expected, body in parts)
+        for *labels, expected, body in database.execute(
+            "SELECT world, route, key, caller, checksum, body FROM calls ORDER BY id"
+        ):
+            name, route, key, caller = labels
+            _verified(expected, body, *labels)
+            self._tails[name].bytes -= len(body)
+            self._replay(self.realms[name], Order(_KINDS[route].model_validate_json(body), key, caller))
+
+    def _replay(self, realm: Realm, order: Order[Any]) -> None:
+        try:
+            self.apply(realm, order)
+        except StmError:
+            pass
+        except Exception:
+            # The server outlived this failure the first time, so it must not keep the store from opening.
+            _log.exception("a replayed call failed", extra={"world": realm.world.name, "route": order.call.route})
+
+
+def _verified(expected: int, body: bytes, *labels: str | None) -> bytes:
+    if checksum(body, *labels) != expected:
+        raise ValueError(f"a record of world {labels[0]!r} fails its checksum")
+    return body
+
+
+def _erased(name: str, *tables: str) -> list[Change]:
+    return [Change(f"DELETE FROM {table} WHERE world = ?", [(name,)]) for table in tables]

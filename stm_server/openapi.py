@@ -1,0 +1,89 @@
+"""Completes the OpenAPI description with what the gate and the routes do by themselves: bodies, errors and roles."""
+
+from typing import Any
+
+from pydantic.json_schema import models_json_schema
+
+from stm_server.access import Access
+from stm_server.protocol import calls
+from stm_server.protocol.base import MAX_BATCH, Message
+
+_REFERENCE = "#/components/schemas/{model}"
+_ERRORS = {
+    "400": "The body cannot be read.",
+    "401": "The token is missing or unknown.",
+    "403": "The role, the Host or the Origin is not allowed, or the process belongs to another token.",
+    "404": "There is no such world, process, write or measurement.",
+    "413": "The request is beyond a limit.",
+    "422": "The request is malformed.",
+    "503": "The server cannot store, or is stopping. The request may be repeated.",
+}
+_CALLS: list[type[calls.Call[Any]]] = [
+    kind for kind in vars(calls).values() if isinstance(kind, type) and hasattr(kind, "route")
+]
+_CARRY_AN_EPOCH = {kind.route for kind in _CALLS if issubclass(kind, calls.ProcessCall)}
+
+
+class Refusal(Message):
+    """The request has changed nothing."""
+
+    detail: str
+    """The place and the cause."""
+
+
+class RolledBack(Refusal):
+    """The process must restore its state at `time`, and carry on under `epoch`. The clock says `now`."""
+
+    time: float
+    epoch: int
+    now: float
+
+
+def _schema(kind: type[Message]) -> dict[str, str]:
+    return {"$ref": _REFERENCE.format(model=kind.__name__)}
+
+
+def _content(kind: type[Message], schema: dict[str, Any] | None = None) -> dict[str, Any]:
+    extra: Any = kind.model_config.get("json_schema_extra")
+    return {
+        "application/json": {"schema": schema or _schema(kind)} | ({"example": extra["examples"][0]} if extra else {})
+    }
+
+
+def body_of(kind: type[Message]) -> dict[str, Any]:
+    required = any(field.is_required() for field in kind.model_fields.values())
+    return {"requestBody": {"required": required, "content": _content(kind)}}
+
+
+_REPORTS = {"type": "array", "items": _schema(calls.Report), "maxItems": MAX_BATCH}
+MEASURE_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": _content(calls.Report, {"anyOf": [_schema(calls.Report), _REPORTS, _schema(calls.Measure)]})
+        | {"text/csv": {"schema": {"type": "string"}, "example": "time,detector,count\n0,eb0,3\n20,eb0,2\n"}},
+    }
+}
+
+
+def complete(description: dict[str, Any], access: Access) -> None:
+    bodies: list[type[Message]] = [kind for kind in _CALLS if kind.route.startswith(("POST", "PUT"))]
+    bodies += [Refusal, RolledBack]
+    _, found = models_json_schema([(kind, "validation") for kind in bodies], ref_template=_REFERENCE)
+    components = description.setdefault("components", {})
+    components["schemas"] = components.get("schemas", {}) | found["$defs"]
+    for name in ("HTTPValidationError", "ValidationError"):
+        components["schemas"].pop(name, None)
+    components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    for path, operations in description["paths"].items():
+        for method, operation in operations.items():
+            if not (role := access.role_for(method.upper(), path)):
+                operation["responses"].pop("422", None)
+                continue
+            operation["x-role"] = role
+            operation["security"] = [{"token": []}] if access.needs_tokens else []
+            responses = operation["responses"]
+            responses |= {
+                status: {"description": text, "content": _content(Refusal)} for status, text in _ERRORS.items()
+            }
+            if f"{method.upper()} {path.removeprefix('/v1/worlds/{world}')}" in _CARRY_AN_EPOCH:
+                responses["409"] = {"description": "The process has been rolled back.", "content": _content(RolledBack)}
