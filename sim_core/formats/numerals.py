@@ -20,6 +20,8 @@ _NUMBER = {
 
 def parse_number(cell: str, mark: str) -> float | None:
     """The value of a cell whose decimal mark is `mark`. NaN if it is missing, None if it is no number."""
+    if cell.isdecimal() and len(cell) < 18:
+        return float(cell)
     text = unicodedata.normalize("NFKC", cell).replace("−", "-")
     if text.lower() in MISSING:
         return math.nan

@@ -21,6 +21,7 @@ MAX_COLUMNS = 20_000
 HEAD_ROWS = 60
 """A table's header must be among this many filled rows."""
 
+_MAX_LINE = 1_000_000
 _SEPARATORS = ",;\t|"
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _WORKBOOK_BYTES_PER_CELL = 8
@@ -41,8 +42,17 @@ class Sheet:
     title: str = ""
     """The sheet's name in its workbook."""
     separator: str = ""
+    max_bytes: int = MAX_BYTES
+    """The limit that the file was opened under, which also bounds what is made from it."""
     code_page_unknown: bool = False
     """The file is not Unicode, so only its ASCII characters can be trusted."""
+
+    def check_room(self, rows: int, columns: int, bytes_per_cell: int = 8) -> None:
+        """A few bytes can describe a huge sparse table, so its size is checked before it is made."""
+        if rows * columns > (limit := self.max_bytes // bytes_per_cell):
+            raise InputError(
+                f"{self.place}: {rows:,} rows by {columns:,} columns is over the limit of {limit:,} cells. Split it."
+            )
 
     @cached_property
     def head(self) -> list[Row]:
@@ -56,21 +66,21 @@ def split_sheets(data: bytes, name: str, encoding: str | None = None, max_bytes:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     try:
-        return [_text_sheet(decode(data, name, encoding), name)]
+        return [_text_sheet(decode(data, name, encoding), name, max_bytes)]
     except EncodingError:
         if encoding:
             raise
-    sheet = _text_sheet(decode(data, name, "latin-1"), name)
+    sheet = _text_sheet(decode(data, name, "latin-1"), name, max_bytes)
     sheet.code_page_unknown = True
     return [sheet]
 
 
-def _text_sheet(text: str, name: str) -> Sheet:
+def _text_sheet(text: str, name: str, max_bytes: int) -> Sheet:
     if declared := re.match(r'"?sep=([^\w"\n])"?[,;]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
         separator = max(_SEPARATORS, key=partial(_regularity, text[: 2**18]))
-    return Sheet(name, partial(_text_rows, text, separator, name), separator=separator)
+    return Sheet(name, partial(_text_rows, text, separator, name), separator=separator, max_bytes=max_bytes)
 
 
 def _regularity(text: str, separator: str) -> tuple[int, int]:
@@ -81,8 +91,7 @@ def _regularity(text: str, separator: str) -> tuple[int, int]:
 
 
 def _text_rows(text: str, separator: str, name: str) -> Iterator[Row]:
-    lines = (match[0] for match in _LINE.finditer(text))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(_lines(text, name), delimiter=separator, skipinitialspace=True, strict=True)
     line = 1
     try:
         for cells in reader:
@@ -92,6 +101,13 @@ def _text_rows(text: str, separator: str, name: str) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, line {line}: a quotation mark is stray or unclosed ({error})") from None
+
+
+def _lines(text: str, name: str) -> Iterator[str]:
+    for number, match in enumerate(_LINE.finditer(text), 1):
+        if match.end() - match.start() > _MAX_LINE:
+            raise InputError(f"{name}, line {number}: is over the limit of {_MAX_LINE:,} characters")
+        yield match[0]
 
 
 def _check_size(rows: int, columns: int, name: str) -> None:
@@ -110,7 +126,7 @@ def _workbook_sheets(data: bytes, name: str, max_bytes: int) -> list[Sheet]:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # Many programs state them wrongly.
                 rows, cells_left = _workbook_rows(sheet.values, name, cells_left)
-                sheets.append(Sheet(f"{name}, sheet {sheet.title!r}", rows.__iter__, sheet.title))
+                sheets.append(Sheet(f"{name}, sheet {sheet.title!r}", rows.__iter__, sheet.title, max_bytes=max_bytes))
     except InputError:
         raise
     except Exception as error:  # zipfile and openpyxl raise errors of any type on a damaged file.

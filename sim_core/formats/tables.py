@@ -55,6 +55,8 @@ class Table:
         self._mark = mark
         for line, cells in self._body(header):
             self.lines.append(line)
+            sheet.check_room(len(self.lines), len(self.columns))
+            sheet.check_room(len(self.lines), len(self.header), bytes_per_cell=1)
             for column, kept in self.columns.items():
                 kept.append(sys.intern(cells[column]))
 

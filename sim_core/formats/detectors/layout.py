@@ -94,7 +94,8 @@ def _find_header(sheet: Sheet, options: ReadOptions) -> Layout | None:
         first = next((row for row in sheet.head if not is_units_row(row)), None)
         return first and Layout(sheet, _given_header(options.header, first), options, None)
     for row in sheet.head:
-        if preset := next((preset for preset in PRESETS if preset.matches(row.cells)), None):
+        keys = set(map(key, row.cells))
+        if preset := next((preset for preset in PRESETS if preset.matches(row.cells, keys)), None):
             names = preset.options.header
             return Layout(
                 sheet, _given_header(names, row) if names else _with_units(row, sheet, preset), options, preset

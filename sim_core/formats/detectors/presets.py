@@ -1,7 +1,7 @@
 """What agencies' files mean but do not say. A preset is a way to recognise a layout, and options for it."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 from sim_core.formats.read_options import ReadOptions
@@ -19,10 +19,10 @@ class Preset:
     labelled: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     """Options whose value stands outside the table: the label's key, and a pattern for the value near it."""
 
-    def matches(self, cells: Sequence[str]) -> bool:
+    def matches(self, cells: Sequence[str], keys: Set[str]) -> bool:
         if self.first_row:
             return re.match(self.first_row, ",".join(cells)) is not None
-        return {key(name) for name in self.columns.split(",")} <= {key(cell) for cell in cells}
+        return {key(name) for name in self.columns.split(",")} <= keys
 
 
 PRESETS = (

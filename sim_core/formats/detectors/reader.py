@@ -19,7 +19,6 @@ from sim_core.formats.text import MAX_BYTES, decode, read_bytes, scan_xml
 from sim_core.network import Detector
 
 _DEFAULTS = ReadOptions()
-_BYTES_PER_VALUE = 8
 _LOOP_ATTRIBUTES = ["begin", "end", "id", "nVehContrib", "speed"]
 
 
@@ -37,7 +36,6 @@ def read_measurements(
     def blame(entry: int, problem: str) -> InputError:
         return InputError(f"{layout.sheet.place}, line {table.lines[entry % len(table.lines)]}: {problem}")
 
-    _check_room(layout, len(table.lines), len(layout.series), max_bytes)
     times = read_times(layout, table)
     channels, channel = read_channels(layout, table, times.wall_s, None if isinstance(source, bytes) else source)
     count, speed_kmh = read_values(layout, table)
@@ -46,7 +44,7 @@ def read_measurements(
 
     entries = np.flatnonzero(~np.isnan(grid.start_s))
     start_s, interval = np.unique(grid.start_s[entries], return_inverse=True)
-    _check_room(layout, len(start_s), len(channels), max_bytes)
+    layout.sheet.check_room(len(start_s), len(channels))
     values = np.array([count.ravel(), speed_kmh.ravel()])
     cells, settled = _settle(layout, entries, interval * len(channels) + channel[entries], values, blame)
     by_channel = np.full((2, len(start_s) * len(channels)), np.nan)
@@ -69,11 +67,11 @@ def _open(data: bytes, name: str, options: ReadOptions, max_bytes: int) -> list[
     start = data[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     if start.startswith(b"<"):
         declares = re.match(rb"<\?xml[^>]*encoding=.(?!utf)", data, re.IGNORECASE) and not options.encoding
-        return [_loop_sheet(data if declares else decode(data, name, options.encoding).lstrip(), name)]
+        return [_loop_sheet(data if declares else decode(data, name, options.encoding).lstrip(), name, max_bytes)]
     return split_sheets(data, name, options.encoding, max_bytes)
 
 
-def _loop_sheet(document: str | bytes, name: str) -> Sheet:
+def _loop_sheet(document: str | bytes, name: str, max_bytes: int) -> Sheet:
     """SUMO's induction loop output as a table. Its lines are the intervals, counted from 1."""
     rows = [Row(0, _LOOP_ATTRIBUTES)]
 
@@ -87,7 +85,7 @@ def _loop_sheet(document: str | bytes, name: str) -> Sheet:
     scan_xml(document, name, collect)
     if len(rows) == 1:
         raise InputError(f"{name}: is XML without <interval> elements, so it is not SUMO induction loop output")
-    return Sheet(f"{name}, list of <interval> elements", rows.__iter__)
+    return Sheet(f"{name}, list of <interval> elements", rows.__iter__, max_bytes=max_bytes)
 
 
 def _load(layout: Layout) -> Table:
@@ -100,13 +98,6 @@ def _load(layout: Layout) -> Table:
     if not layout.preset and (unused := [i for i, name in enumerate(table.header) if name and i not in wanted]):
         layout.notes.append(f"Columns that were ignored: {layout.listing(unused)}.")
     return table
-
-
-def _check_room(layout: Layout, intervals: int, columns: int, max_bytes: int) -> None:
-    if intervals * columns > (limit := max_bytes // _BYTES_PER_VALUE):
-        raise layout.error(
-            f"{intervals:,} times by {columns:,} detectors is over the limit of {limit:,} values. Split it."
-        )
 
 
 def _settle(layout: Layout, entries: Indexes, cell: Indexes, values: Floats, blame: Blame) -> tuple[Indexes, Floats]:

@@ -127,16 +127,24 @@ class _Reader:
         clock_s = self._seconds(values, column, unit)
         if not self._has_dates():
             return Times(clock_s, dated=False)
-        marked = self.options.stamp or column == self.layout.column("end")
-        if unit == "h" and "date" in self.layout.roles and not marked and clock_s.min() > 0:
-            ending = clock_s.max() == DAY_S
-            clock_s -= 3600 * ending
-            self.layout.notes.append(
-                "The hours run to 24, so hour 1 was read as 00:00 to 01:00."
-                if ending
-                else f"Hour 7 was taken to start at 07:00; if it ends then, {setting('stamp', 'end')}."
-            )
-        return Times(self._days_s(len(values)) + clock_s, dated=True)
+        mark_end = "date" in self.layout.roles and self._ends_at_24(clock_s)
+        if unit == "h" and mark_end and "minute" not in self.layout.roles:
+            # Hours are shifted by the wall clock, since the end of one may not exist when the clocks change.
+            clock_s, mark_end = clock_s - 3600, False
+        elif unit == "h" and clock_s.min() > 0 and not self._says_stamp():
+            advice = setting("stamp", "end")
+            self.layout.notes.append(f"Hour 7 was taken to start at 07:00; if it ends then, {advice}.")
+        return Times(self._days_s(len(values)) + clock_s, dated=True, mark_end=mark_end)
+
+    def _says_stamp(self) -> bool:
+        return self.options.stamp is not None or "end" in self.layout.roles
+
+    def _ends_at_24(self, clock_s: Floats) -> bool:
+        """A day that has a 24:00 but no 00:00 names its intervals by their ends."""
+        if self._says_stamp() or clock_s.min() == 0 or clock_s.max() != DAY_S:
+            return False
+        self.layout.notes.append("The times run to 24:00, so they were read as the ends of their intervals.")
+        return True
 
     def _seconds(self, values: Floats, column: int, unit: str | None) -> Floats:
         """Bare numbers are seconds in the plain layout. Beside a date, or as 0715, they need a unit."""
@@ -180,6 +188,7 @@ class _Reader:
             dated=True,
             offset_s=None if bare.all() else offsets,
             length_s=None if length_s is None else np.full(len(stamps), length_s),
+            mark_end=self._ends_at_24(clock_s),
             dateless=not any(dates) and "date" not in self.layout.roles,
         )
 

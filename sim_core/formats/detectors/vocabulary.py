@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from functools import lru_cache
 
 from sim_core.formats.tables import key
 
@@ -48,7 +47,7 @@ _ROLES = {
         r"t|ts|zeit|uhrzeit|zeitstempel|zeitpunkt|datumzeit|tijd|dateheure|fechahora|\d+minutes|seconds?|epoch",
         "(time)?(period|interval|slot)",
     ),
-    "end": (f"{_CLOCK}{_OF}{_WHEN}?(end|ending|to|until){_WHEN}?{_CLOCK}s?|hourending",),
+    "end": ("endtime|timeend", f"{_CLOCK}{_OF}{_WHEN}?(end|ending|to|until){_WHEN}?{_CLOCK}s?|hourending"),
     "date": (f"{_CLOCK}{_OF}(start)?date{_CLOCK}|datum|fecha|data", "day|tag|jour"),
     "year": ("year|yr|yyyy|jahr",),
     "month": ("month|m|monat", "mm"),
@@ -76,6 +75,7 @@ _ROLES = {
     ),
 }
 _PATTERNS = {role: [re.compile(pattern) for pattern in patterns] for role, patterns in _ROLES.items()}
+_ANY_ROLE = re.compile("|".join(pattern for patterns in _ROLES.values() for pattern in patterns))
 
 VEHICLE_CLASS = re.compile("cars?|trucks?|lorries|bus(es)?|bikes?|bicycles?|motorcycles?|[hl]gvs?|[pl]kw|light|heavy")
 LANE = re.compile(r"(lane|spur|fahrstreifen)\d+")
@@ -83,10 +83,11 @@ ALL_LANES = re.compile("all|alllanes|total|sum|gesamt")
 NOT_MEASURED = re.compile("imputed|estimated|interpolated|filled|invalid|missing|error|fault|faulty|failed")
 
 
-@lru_cache(maxsize=4096)
 def meanings(name: str) -> dict[str, int]:
     """Each role that a column of this name can play, and its rank there: the lower the better."""
     word = key(name[:100])
+    if not _ANY_ROLE.fullmatch(word):
+        return {}
     return {
         role: rank
         for role, patterns in _PATTERNS.items()

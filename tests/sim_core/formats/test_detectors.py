@@ -74,6 +74,8 @@ LAYOUTS = {
     "five columns of time": "Yr,M,D,HH,MM,Vol,SegmentID / 2024,2,13,7,0,10,A / 2024,2,13,7,15,20,A",
     "hour derived from the time": f"date,hour,site,count / {T0},7,A,10 / {T1},7,A,20",
     "start and end": f"from,to,sensor,vehicles / {T0},{T1},A,10 / {T1},2024-02-13 07:30,A,20",
+    "start and end in four columns": "start date,start time,end date,end time,site,count"
+    " / 2024-02-13,7:00,2024-02-13,7:15,A,10 / 2024-02-13,7:15,2024-02-13,7:30,A,20",
     "end only": f"end_time,sensor,vehicles / {T1},A,10 / 2024-02-13 07:30,A,20",
     "rate": f"time,detector,Flow (veh/h) / {T0},A,40 / {T1},A,80",
     "rate in a row of units": f"time,detector,flow / ,,veh/h / {T0},A,40 / {T1},A,80",
@@ -228,6 +230,7 @@ def test_a_wide_table_of_fractions_may_be_speeds():
 @pytest.mark.parametrize(
     "text",
     [
+        "site,date,time,count / " + " / ".join(f"A,2024-02-13,{hour + 1}:00,{hour}" for hour in range(24)),
         "site,date,hour,count / " + " / ".join(f"A,2024-02-13,{hour + 1},{hour}" for hour in range(24)),
         f"site,date,{','.join(f'hour_{h:02}' for h in range(24))} / A,2024-02-13,{','.join(map(str, range(24)))}",
     ],
@@ -305,8 +308,17 @@ def test_sites(tmp_path):
             read_sites(path)
 
 
-def test_a_sparse_file_cannot_ask_for_a_huge_grid():
-    text = "time,detector,count\n" + "".join(f"{i},d{i},1\n" for i in range(1000))
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,detector,count\n" + "".join(f"{i},d{i},1\n" for i in range(1000)),
+        "time" + "".join(f",d{i}" for i in range(1000)) + "\n0,1" * 1000,
+        "time,detector,count" + "," * 2000 + "\n0,a,1" * 1000,
+        "," * 1_000_001,
+    ],
+    ids=["long", "wide", "short rows", "one line"],
+)
+def test_a_small_file_cannot_ask_for_a_huge_table(text):
     with pytest.raises(InputError, match="over the limit"):
         read_measurements(text.encode(), ReadOptions(interval_s=1), max_bytes=2**20)
 
