@@ -5,9 +5,8 @@ from tempfile import TemporaryDirectory
 
 from sim_core.errors import InputError
 from sim_core.formats.sumo import read_sumo
-from sim_core.formats.sumo.elements import read_elements
+from sim_core.formats.sumo.elements import read_elements, read_xml
 from sim_core.formats.sumo.netconvert import netconvert
-from sim_core.formats.text import read_bytes
 from sim_core.network import Network
 
 _OPTIONS = (
@@ -34,7 +33,7 @@ def read_osm(path: str | Path) -> Network:
     _check(path)
     with TemporaryDirectory(prefix="adhocsim-osm-") as name:
         folder = Path(name)
-        (folder / "map.osm").write_bytes(read_bytes(path, str(path)))
+        (folder / "map.osm").write_text(read_xml(path), encoding="utf-8")
         network = read_sumo(netconvert(folder, "--osm-files=map.osm", *_OPTIONS, purpose=f"Reading {path}"))
     return network.replace(notes=(*_NOTES, *network.notes))
 
@@ -42,14 +41,10 @@ def read_osm(path: str | Path) -> Network:
 def _check(path: Path) -> None:
     """Go through the whole file first, because netconvert would expand entities and open what they name."""
     if path.suffix.lower() == ".pbf":
-        raise InputError(
-            f"{path} is in the binary PBF format; convert it with: osmium cat FILE.pbf -o FILE.osm"
-        )
+        raise InputError(f"{path} is in the binary PBF format; convert it with: osmium cat FILE.pbf -o FILE.osm")
     elements = read_elements(path)
     root = next(elements)
     if root.tag != "osm":
         root.fail("is not an OpenStreetMap extract, which starts with <osm>")
-    if not sum(
-        tag.text("k", "") == "highway" for way in elements if way.tag == "way" for tag in way.children
-    ):
+    if not sum(tag.text("k", "") == "highway" for way in elements if way.tag == "way" for tag in way.children):
         root.fail("has no roads: no <way> is tagged as a highway")

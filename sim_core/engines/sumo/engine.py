@@ -51,6 +51,8 @@ class SumoEngine(Engine):
     def advance(self, until_s: float, inputs: Inputs) -> None:
         if until_s <= self.time_s or until_s % 1 or self.time_s % 1:
             raise InputError(f"engines advance by whole seconds, not from {self.time_s:g} to {until_s:g}")
+        if any(array.shape != self._capacity_vph.shape for array in inputs):
+            raise InputError(f"each input needs one value for each of the {len(self.area.links)} links")
         self._unchanged_since = None
         arrivals = self._draw(until_s, inputs.inflow_vph)
         limit_vph = np.minimum(inputs.limit_vph, self._capacity_vph)

@@ -55,7 +55,9 @@ class SumoScenario(SumoEngine):
         if inputs.divert_share.any():
             raise InputError("a SUMO scenario's vehicles keep to their own routes, so none can be diverted")
         extra_vph = np.maximum(inputs.inflow_vph - Inputs.usual(self.area, self.time_s).inflow_vph, 0)
-        self._check_open(extra_vph)
+        if (closed := np.flatnonzero(extra_vph * self._closed_to_cars)).size:
+            link = self.area.links[closed[0]]
+            raise InputError(f"cannot add cars to link {link.id!r}, which is closed to them")
         if self.time_s < min(until_s, 0):
             self._unchanged_since, self.time_s = None, min(until_s, 0)
             self._tally = Tally(*np.zeros_like(self._tally))
@@ -65,10 +67,6 @@ class SumoScenario(SumoEngine):
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         raise InputError("a SUMO scenario runs its own vehicles; use SumoEngine to start from a measured state")
-
-    def _check_open(self, extra_vph: Floats) -> None:
-        for i in np.flatnonzero(extra_vph * self._closed_to_cars):
-            raise InputError(f"cannot add cars to link {self.area.links[i].id!r}, which is closed to them")
 
     def _turns_for_cars(self, link: str) -> tuple[tuple[int, float], ...]:
         """The link's turns that cars may make, which also share out what the others carry."""

@@ -64,7 +64,7 @@ class Simulation:
         return zlib.compress(_STATE.read_bytes(), 1), self._books
 
     def load(self, state: bytes, books: _Books) -> None:
-        """SUMO starts afresh. The quicker `loadState` keeps old random numbers and stops the edge data."""
+        """SUMO starts afresh. After the quicker `loadState`, no two replays agree and the edge data stops."""
         _STATE.write_bytes(zlib.decompress(state))
         libsumo.load([*self._options, f"--begin={books.time_s}", f"--load-state={_STATE}"])
         self._books, self._loaded_s = books, books.time_s

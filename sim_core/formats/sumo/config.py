@@ -39,9 +39,7 @@ def read_config(path: Path) -> Config:
     options = {_SYNONYMS.get(option.tag, option.tag): option for option in _options(elements)}
     nets = files(options.get("net-file"))
     if len(nets) != 1:
-        root.fail(
-            "is neither a SUMO network nor a configuration with one <net-file>; give a .net.xml or .sumocfg"
-        )
+        root.fail("is neither a SUMO network nor a configuration with one <net-file>; give a .net.xml or .sumocfg")
     return Config(
         net=nets[0],
         additional=files(options.get("additional-files")),

@@ -50,9 +50,7 @@ class Demand:
                 self._add_flow(element)
             case "interval":
                 for flow in element.find("flow"):
-                    flow.attributes = {
-                        k: element.text(k) for k in ("begin", "end") if k in element
-                    } | flow.attributes
+                    flow.attributes = {k: element.text(k) for k in ("begin", "end") if k in element} | flow.attributes
                     self._add_flow(flow)
             case "taz":
                 self._districts[element.text("id")] = element
@@ -84,10 +82,7 @@ class Demand:
                 passing[link] += vehicles
             for link, target in pairwise(route):
                 turning[link][target] += vehicles
-        return {
-            link: {to: min(n / total, 1) for to, n in turning[link].items()}
-            for link, total in passing.items()
-        }
+        return {link: {to: min(n / total, 1) for to, n in turning[link].items()} for link, total in passing.items()}
 
     def _add_type(self, element: Element) -> None:
         """A distribution of types counts as the commonest class among them."""
@@ -111,10 +106,7 @@ class Demand:
             choice = [(self._edges(element, element.words("edges")), 1.0)]
             self._notes["Repeating routes, driven once"] += element.index("repeat", 0) > 0
         else:
-            parts = [
-                (self._choice(child), child.number("probability", 1, least=0))
-                for child in element.find("route")
-            ]
+            parts = [(self._choice(child), child.number("probability", 1, least=0)) for child in element.find("route")]
             weights = (element.parse("probabilities", word, 0) for word in element.words("probabilities"))
             parts += [(self._named(element, name), next(weights, 1)) for name in element.words("routes")]
             total = sum(weight for _, weight in parts)
@@ -166,17 +158,13 @@ class Demand:
     def _add_traffic(self, element: Element, start_s: float, end_s: float, rate_vph: float) -> None:
         vehicle_class = self._class(element, element.text("type", "DEFAULT_VEHTYPE"))
         if vehicle_class not in MOTOR_CLASSES and vehicle_class != "ignoring":
-            self._notes[
-                "Bicycles, trams and others that are not motor traffic, ignored (vehicles or flows)"
-            ] += 1
+            self._notes["Bicycles, trams and others that are not motor traffic, ignored (vehicles or flows)"] += 1
             return
         if end_s <= 0:
             self._notes["Vehicles or flows before the configuration's begin, ignored"] += 1
             return
         start_s = max(start_s, 0)
-        self._notes["Vehicles or flows with stops, which drive on without stopping"] += bool(
-            element.find("stop")
-        )
+        self._notes["Vehicles or flows with stops, which drive on without stopping"] += bool(element.find("stop"))
         for whole, share in self._routes_of(element, vehicle_class):
             route = whole[element.index("departEdge", 0) : element.index("arrivalEdge", len(whole)) + 1]
             route_vph = rate_vph * share * self._scale
@@ -198,9 +186,7 @@ class Demand:
             return self._named(element, element.text("route"))
         if nested := element.find("route") + element.find("routeDistribution"):
             return self._choice(nested[0])
-        via = element.words("via") or [
-            edge for stop in element.find("stop") if (edge := self._stop_edge(stop))
-        ]
+        via = element.words("via") or [edge for stop in element.find("stop") if (edge := self._stop_edge(stop))]
         between = [self._edges(element, [edge]) for edge in via]
         places = [*self._end(element, "from"), *between, *self._end(element, "to")]
         if not places:
@@ -222,9 +208,7 @@ class Demand:
         side = "source" if end == "from" else "target"
         edges = tuple(link.id for link in self._roads.links.values() if getattr(link, side) == name)
         return (
-            [edges]
-            if edges
-            else trip.fail(f"goes {end} {name!r}, which is no district or junction with such a road")
+            [edges] if edges else trip.fail(f"goes {end} {name!r}, which is no district or junction with such a road")
         )
 
     def _stop_edge(self, stop: Element) -> str:

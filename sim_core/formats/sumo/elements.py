@@ -1,6 +1,7 @@
 """Streams SUMO's XML as elements that know their place, so that every error can name it."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,9 +10,9 @@ from typing import NoReturn
 from xml.parsers import expat
 
 from sim_core.errors import InputError
-from sim_core.formats.text import read_bytes
+from sim_core.formats.text import decode, read_bytes
 
-_CHUNK_BYTES = 1 << 16
+_CHUNK = 1 << 16
 _MAX_DEPTH = 32
 _MAX_NUMBER = 1e12
 _CLOCK_UNITS_S = (1, 60, 3600, 86400)
@@ -67,9 +68,7 @@ class Element:
         parts = self.text(name, "").split(":")
         if len(parts) not in (3, 4):
             return self.number(name, default)
-        return sum(
-            self.parse(name, part) * unit for part, unit in zip(parts[::-1], _CLOCK_UNITS_S, strict=False)
-        )
+        return sum(self.parse(name, part) * unit for part, unit in zip(parts[::-1], _CLOCK_UNITS_S, strict=False))
 
     def points(self, name: str) -> tuple[tuple[float, float], ...]:
         points = [word.split(",") for word in self.words(name)]
@@ -86,6 +85,20 @@ class Element:
         if not least <= value <= _MAX_NUMBER:
             self.fail(f"has {text!r} in {name!r}, which needs a number from {least:g} to {_MAX_NUMBER:g}")
         return value
+
+
+def read_xml(path: Path) -> str:
+    """A file's text, in the encoding that it marks or declares, without the declaration."""
+    data = read_bytes(path, str(path))
+    declared = re.match(rb"<\?xml[^>]*encoding\s*=\s*['\"]([\w.-]+)", data)
+    encoding = declared[1].decode() if declared else None
+    try:
+        text = decode(data, str(path), encoding)
+    except (LookupError, UnicodeError):
+        raise InputError(f"{path} declares the unknown encoding {encoding!r}; save it as UTF-8") from None
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    return re.sub(r"\A<\?xml\s[^>]*>", "", text)
 
 
 def read_elements(path: Path) -> Iterator[Element]:
@@ -113,13 +126,11 @@ def read_elements(path: Path) -> Iterator[Element]:
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.StartDoctypeDeclHandler = refuse
-    data = read_bytes(path, str(path))
-    for at in range(0, len(data) + 1, _CHUNK_BYTES):
+    data = read_xml(path)
+    for at in range(0, len(data) + 1, _CHUNK):
         try:
-            parser.Parse(data[at : at + _CHUNK_BYTES], at + _CHUNK_BYTES > len(data))
-        except InputError:
-            raise
-        except (expat.ExpatError, LookupError, ValueError) as error:  # The last two: an unknown encoding.
+            parser.Parse(data[at : at + _CHUNK], at + _CHUNK > len(data))
+        except (expat.ExpatError, UnicodeError) as error:
             raise InputError(f"{path} is not well-formed XML: {error}") from None
         yield from ready
         ready.clear()

@@ -29,9 +29,7 @@ def read_loops(loops: Iterable[Element], roads: Roads, notes: Notes) -> tuple[li
             notes["Loops behind another on the same lane, ignored so that no vehicle counts twice"] += 1
             on_link[link.id][lane] = min(rival, loop, key=lambda it: _position_m(it, link.length_m))
     lanes = Counter(lane.edge for lane in roads.lanes.values())
-    detectors = [
-        Detector(id=loop.text("id"), link=link) for link in on_link for loop in on_link[link].values()
-    ]
+    detectors = [Detector(id=loop.text("id"), link=link) for link in on_link for loop in on_link[link].values()]
     return detectors, [
         f"The loops on link {link!r} cover {len(found)} of its {lanes[link]} lanes, so they undercount."
         for link, found in on_link.items()

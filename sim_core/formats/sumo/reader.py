@@ -88,9 +88,7 @@ def _assumed_shares(roads: Roads, link: str, notes: Notes) -> dict[str, float]:
     movements = roads.movements[link]
     targets = list(roads.onward(link, "passenger")) or list(movements)
     targets = [target for target in targets if movements[target].direction != "back"]
-    notes["Links that no route uses, assumed to favour going straight on and bigger roads"] += (
-        len(targets) > 1
-    )
+    notes["Links that no route uses, assumed to favour going straight on and bigger roads"] += len(targets) > 1
     shares = default_shares([(movements[target].direction, roads.links[target]) for target in targets])
     return dict(zip(targets, shares, strict=True))
 

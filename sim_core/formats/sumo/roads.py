@@ -56,9 +56,7 @@ class Roads:
             found[element.tag].append(element)
         self._notes = notes
         self.programs = found["tlLogic"]
-        self.junctions = [
-            junction for junction in found["junction"] if junction.text("type", "") != "internal"
-        ]
+        self.junctions = [junction for junction in found["junction"] if junction.text("type", "") != "internal"]
         self.links: dict[str, Link] = {}
         self.lanes: dict[str, Lane] = {}
         self.movements: dict[str, dict[str, Movement]] = defaultdict(dict)
@@ -73,9 +71,7 @@ class Roads:
             if self._has_request(connection):
                 from_lane[_lane_id(connection, "from")].append(self._add_connection(connection))
         for junction in self.junctions:
-            self._add_priorities(
-                junction, [p for lane in junction.words("incLanes") for p in from_lane[lane]]
-            )
+            self._add_priorities(junction, [p for lane in junction.words("incLanes") for p in from_lane[lane]])
 
     def _add_edge(self, edge: Element) -> None:
         name = edge.text("id")
@@ -93,9 +89,7 @@ class Roads:
             return
         kept = [lane for lane, classes in usable if "passenger" in classes] or [lane for lane, _ in usable]
         self._notes["Footways, cycle lanes and tracks beside a road, ignored"] += len(lanes) - len(usable)
-        self._notes["Reserved lanes beside open ones, whose traffic joins the open lanes"] += len(
-            usable
-        ) - len(kept)
+        self._notes["Reserved lanes beside open ones, whose traffic joins the open lanes"] += len(usable) - len(kept)
         for lane, classes in usable:
             gaps = [abs(other.index("index") - lane.index("index")) for other in kept]
             self.lanes[f"{name}_{lane.index('index')}"] = Lane(name, gaps.index(min(gaps)), classes)
@@ -115,11 +109,7 @@ class Roads:
             if connection.text(end) not in self.functions:
                 connection.fail(f"names the unknown edge {connection.text(end)!r}")
         source, target = (self.functions[connection.text(end)] for end in ("from", "to"))
-        return (
-            source != "internal"
-            and target != "walkingarea"
-            and (source != "walkingarea" or target == "crossing")
-        )
+        return source != "internal" and target != "walkingarea" and (source != "walkingarea" or target == "crossing")
 
     def _add_connection(self, connection: Element) -> Pair | None:
         source, target = (self.lanes.get(_lane_id(connection, end)) for end in ("from", "to"))

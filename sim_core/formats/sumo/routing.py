@@ -1,7 +1,7 @@
 """Finds routes for the trips of a SUMO scenario, which give only their ends."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from heapq import heappop, heappush
 
 from sim_core.formats.sumo.roads import Roads
@@ -14,7 +14,8 @@ class Router:
     """The fastest routes on empty roads. Trips from one place share a search."""
 
     def __init__(self, roads: Roads) -> None:
-        self._roads = roads
+        self._time_s = {link.id: 3.6 * link.length_m / link.speed_kmh for link in roads.links.values()}
+        self._onward = cache(lambda kind: {link: list(roads.onward(link, kind)) for link in roads.links})
         self._search = lru_cache(_CACHED_LINKS // len(roads.links) + 1)(self._tree)
 
     def route(self, places: Sequence[Route], vehicle_class: str) -> Route | None:
@@ -34,16 +35,13 @@ class Router:
     def _tree(self, origins: Route, vehicle_class: str) -> dict[str, tuple[float, str]]:
         """For each link within reach: the time to its end, and the link before it."""
         tree: dict[str, tuple[float, str]] = {}
-        frontier = sorted((self._time_s(link), link, "") for link in origins)
+        onward = self._onward(vehicle_class)
+        frontier = sorted((self._time_s[link], link, "") for link in origins)
         while frontier:
             time_s, link, before = heappop(frontier)
             if link not in tree:
                 tree[link] = time_s, before
-                for target in self._roads.onward(link, vehicle_class):
+                for target in onward[link]:
                     if target not in tree:
-                        heappush(frontier, (time_s + self._time_s(target), target, link))
+                        heappush(frontier, (time_s + self._time_s[target], target, link))
         return tree
-
-    def _time_s(self, name: str) -> float:
-        link = self._roads.links[name]
-        return 3.6 * link.length_m / link.speed_kmh

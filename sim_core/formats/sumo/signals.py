@@ -38,17 +38,12 @@ class Programs:
 
     def control(self, movement: Movement) -> tuple[Signal, str] | None:
         """A movement's signal and lights. Where its lanes differ, it shows the most open of their lights."""
-        lit = [
-            connection for connection in movement.connections if connection.text("tl", "") in self._signals
-        ]
+        lit = [connection for connection in movement.connections if connection.text("tl", "") in self._signals]
         if not lit:
             return None
         name = lit[0].text("tl")
         indexes = [connection.index("linkIndex") for connection in lit]
-        lights = (
-            min((_light(phase, i) for i in indexes), key=_MOST_OPEN_FIRST.index)
-            for phase in self._phases[name]
-        )
+        lights = (min((_light(phase, i) for i in indexes), key=_MOST_OPEN_FIRST.index) for phase in self._phases[name])
         return self._signals[name], "".join(lights)
 
 
@@ -57,9 +52,7 @@ def _phases(logic: Element, notes: Notes) -> list[Element]:
     if not phases:
         logic.fail("has no phase that lasts")
     adaptive = logic.text("type", "static") != "static" or any("next" in phase for phase in phases)
-    notes["Signals that adapt or skip phases, read as fixed-time with the stated order and durations"] += (
-        adaptive
-    )
+    notes["Signals that adapt or skip phases, read as fixed-time with the stated order and durations"] += adaptive
     return phases
 
 
