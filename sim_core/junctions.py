@@ -63,9 +63,7 @@ def complete(network: Network, signalised: Iterable[str] = ()) -> Network:
     )
 
 
-def default_signal(
-    network: Network, turns: Sequence[Turn], cycle_s: float = 90.0
-) -> tuple[Signal, list[Turn]]:
+def default_signal(network: Network, turns: Sequence[Turn], cycle_s: float = 90.0) -> tuple[Signal, list[Turn]]:
     """A plain fixed-time plan for the turns of one node, and those turns with their lights.
 
     Approaches that face each other share a green, in which left turns are permitted. Greens are equal.
@@ -115,9 +113,7 @@ def _with_priorities(network: Network, turns: list[Turn]) -> list[Turn]:
     """Each turn gives way to the conflicting ones that rank higher. A ranking cannot deadlock."""
     roads = _roads(network, turns)
     road_of = {link: i for i, road in enumerate(roads) for link in road}
-    ranked = sorted(
-        turns, key=lambda turn: ("g" in turn.lights, road_of[turn.source], _PRECEDENCE[turn.direction])
-    )
+    ranked = sorted(turns, key=lambda turn: ("g" in turn.lights, road_of[turn.source], _PRECEDENCE[turn.direction]))
     ruled = []
     for turn in turns:
         first = [other for other in ranked[: ranked.index(turn)] if _conflict(network, turn, other)]
@@ -147,9 +143,7 @@ def _conflict(network: Network, turn: Turn, other: Turn) -> bool:
     """Whether `turn` could have to wait for `other`: their paths cross, or merge without a lane each."""
     if turn.source == other.source:
         return False
-    together = (
-        mine == "g" and theirs != "r" for mine, theirs in zip(turn.lights, other.lights, strict=False)
-    )
+    together = (mine == "g" and theirs != "r" for mine, theirs in zip(turn.lights, other.lights, strict=False))
     if turn.lights and other.lights and not any(together):
         return False
     if turn.target == other.target:

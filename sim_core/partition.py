@@ -148,9 +148,7 @@ def _depths(network: Network) -> dict[str, int]:
     for start in (*(network.link[entry.link].source for entry in entries), *network.node):
         if start in unseen:
             found = _reach(onward, [start], unseen)
-            mouths = (
-                depth[to] - 1 - hops for node, hops in found.items() for to in onward[node] if to in depth
-            )
+            mouths = (depth[to] - 1 - hops for node, hops in found.items() for to in onward[node] if to in depth)
             shift = min(mouths, default=0)
             depth |= {node: hops + shift for node, hops in found.items()}
             unseen.difference_update(found)
