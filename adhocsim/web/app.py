@@ -4,10 +4,15 @@ from typing import Any
 
 from fastapi import FastAPI
 
+from adhocsim.web import dashboard, traffic
+from adhocsim.web.networks import Networks
 from adhocsim.web.uploads import read_upload
 from stm_server.app import create_app as create_memory_app
 from stm_server.hub import Hub
 
 
 def create_app(hub: Hub, **options: Any) -> FastAPI:
-    return create_memory_app(hub, read_file=read_upload, **options)
+    app, networks = create_memory_app(hub, read_file=read_upload, **options), Networks(hub)
+    app.include_router(traffic.routes(hub, networks))
+    dashboard.mount(app, hub, networks)
+    return app

@@ -1,0 +1,69 @@
+"""Serves the dashboard and the API's own page. Neither loads anything from elsewhere."""
+
+import mimetypes
+from pathlib import Path
+
+from fastapi import FastAPI, Response
+from fastapi.staticfiles import StaticFiles
+from starlette.types import Scope
+
+from adhocsim.web.networks import Networks
+from stm_server.api import World
+from stm_server.hub import Hub
+from stm_server.protocol import calls, replies
+from stm_server.protocol.base import Message
+
+_STATIC = Path(__file__).with_name("static")
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
+# Browsers check with the server each time, so that an upgrade never mixes old modules with new ones.
+_HEADERS = {"Content-Security-Policy": _POLICY, "X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
+_MOST_LISTED = 2_000
+
+
+class _Inventory(Message):
+    variables: list[str]
+    """Those that belong to no link."""
+    standing: list[replies.Measurement]
+    """Stated values that have not ended, which the form offers to take back."""
+
+
+class _Assets(StaticFiles):
+    async def get_response(self, path: str, scope: Scope) -> Response:
+        response = await super().get_response(path, scope)
+        response.headers.update(_HEADERS)
+        return response
+
+
+def mount(app: FastAPI, hub: Hub, networks: Networks) -> None:
+    # Windows may have registered another type, and browsers refuse modules that come with it.
+    mimetypes.add_type("text/javascript", ".js")
+    app.mount("/static/swagger", _Assets(packages=[("fastapi_offline", "static")]))
+    app.mount("/static", _Assets(directory=_STATIC))
+
+    @app.get("/", include_in_schema=False)
+    def dashboard() -> Response:
+        return _page("dashboard.html")
+
+    @app.get("/docs", include_in_schema=False)
+    def docs() -> Response:
+        return _page("docs.html")
+
+    @app.get("/v1/worlds/{world}/inventory", include_in_schema=False)
+    async def inventory(world: World) -> _Inventory:
+        network = await networks.of(world)
+        state = await hub.call(world, calls.GetWorld())
+        memory, links = hub.worlds[world], network.link if network else {}
+        names = sorted(name for name in {*state.watch, *memory.variables} if name.partition(":")[2] not in links)
+        standing = [
+            item
+            for item in memory.measurements.values()
+            if item.count is None and (item.end is None or item.end > state.now)
+        ]
+        return _Inventory(variables=names[:_MOST_LISTED], standing=standing[-_MOST_LISTED:])
+
+
+def _page(name: str) -> Response:
+    return Response((_STATIC / name).read_bytes(), media_type="text/html", headers=_HEADERS)

@@ -1,0 +1,90 @@
+// What the map paints, from the bottom up. Each layer takes a context and the links in view, as lines of pixels.
+
+import { COLOURS, FONT } from "./colours.js";
+import { clamp } from "./format.js";
+import { along, bounds } from "./roads.js";
+
+const MOST_LABELS = 12;
+
+function stroke(context, lines, style) {
+  Object.assign(context, style);
+  // A rasteriser takes far longer over one huge path than over many small ones.
+  for (const points of lines) {
+    context.beginPath();
+    for (const [x, y] of points) context.lineTo(x, y);
+    context.stroke();
+  }
+}
+
+const linesOf = (ids, lines) => ids.map((id) => lines.get(id)).filter(Boolean);
+
+/** Areas lie under the roads, in tints that are opaque so that a junction is no darker than a street. */
+export function paintAreas(context, lines, areas, roadWidth) {
+  const cap = roadWidth > 3 ? "round" : "square";
+  for (const { links, tint } of areas) {
+    stroke(context, linesOf(links, lines), { strokeStyle: tint, lineWidth: 4 * roadWidth + 3, lineCap: cap });
+  }
+}
+
+export function paintLinks(context, lines, { colourOf, covered, chosen }, roadWidth) {
+  const outline = (strokeStyle, extra) =>
+    stroke(context, linesOf([chosen], lines), { strokeStyle, lineWidth: roadWidth + extra, lineCap: "round" });
+  const paint = (id, points) => {
+    context.setLineDash(!covered || covered.has(id) ? [] : [Math.max(roadWidth, 3), Math.max(roadWidth / 2, 2)]);
+    stroke(context, [points], { strokeStyle: colourOf(id), lineWidth: roadWidth, lineCap: "butt" });
+    context.setLineDash([]);
+    if (roadWidth >= 5) paintArrow(context, along(points, 0.6), roadWidth);
+  };
+  for (const [id, points] of lines) paint(id, points);
+  if (!lines.has(chosen)) return;
+  outline(COLOURS.ink, 7);
+  outline("white", 3);
+  paint(chosen, lines.get(chosen));
+}
+
+function paintArrow(context, { x, y, angle, total }, roadWidth) {
+  if (total < 45) return;
+  const barb = (turn) => [x + 0.55 * roadWidth * Math.cos(angle + turn), y + 0.55 * roadWidth * Math.sin(angle + turn)];
+  stroke(context, [[barb(2.4), [x, y], barb(-2.4)]], { strokeStyle: "white", lineWidth: 1.3 });
+}
+
+/** A detector is a ring if it is well, a hollow square if silent and a triangle if distrusted. An incident is a cross. */
+export function paintMarks(context, lines, marks, roadWidth) {
+  const r = clamp(roadWidth, 3, 5);
+  for (const { link, shape } of marks.filter((mark) => lines.has(mark.link))) {
+    const { x, y } = along(lines.get(link), shape === "incident" ? 0.45 : 0.2);
+    Object.assign(context, { fillStyle: "white", strokeStyle: COLOURS.ink, lineWidth: 1.75 });
+    context.beginPath();
+    if (shape === "ok") context.arc(x, y, r, 0, 2 * Math.PI);
+    else if (shape === "silent") context.rect(x - r, y - r, 2 * r, 2 * r);
+    else {
+      Object.assign(context, { fillStyle: shape === "incident" ? COLOURS.ink : COLOURS.orange, strokeStyle: "white" });
+      if (shape === "incident") context.arc(x, y, 9, 0, 2 * Math.PI);
+      else for (const [dx, dy] of [[0, -10], [9, 6], [-9, 6]]) context.lineTo(x + dx, y + dy);
+    }
+    context.closePath();
+    context.fill();
+    context.stroke();
+    if (shape === "incident") stroke(context, [1, -1].map((s) => [[x - 4, y - 4 * s], [x + 4, y + 4 * s]]), {});
+  }
+}
+
+/** Name each area above its top, unless another name is there already. */
+export function paintLabels(context, lines, areas, roadWidth, width) {
+  Object.assign(context, { font: `600 ${FONT}`, textAlign: "center", strokeStyle: "white", lineWidth: 3 });
+  const taken = [];
+  for (const { links, label, colour } of areas.slice(-MOST_LABELS).reverse()) {
+    const [left, top, right, bottom] = bounds(linesOf(links, lines).flat());
+    if (left > right) continue;
+    const half = context.measureText(label).width / 2 + 4;
+    const x = clamp((left + right) / 2, half, width - half);
+    const free = (y) => y > 12 && !taken.some(([tx, ty, th]) => Math.abs(tx - x) < th + half && Math.abs(ty - y) < 15);
+    const margin = 2 * roadWidth + 9;
+    const y = (bottom - top > 120 && areas.length > 1 ? [(top + bottom) / 2] : [top - margin, bottom + margin + 9]).find(free);
+    if (y === undefined) continue;
+    taken.push([x, y, half]);
+    context.fillStyle = colour;
+    context.strokeText(label, x, y);
+    context.fillText(label, x, y);
+  }
+}

@@ -1,0 +1,42 @@
+// Keeps the page from asking the server for more than it can use.
+
+import { Outage, Refusal } from "./api.js";
+
+export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+const visible = () =>
+  document.hidden && new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
+
+/**
+ * Returns a function that asks for `work` to be done. However often it is called, one run is under way at a time,
+ * and a rest follows each: `restMs`, or twice as long as the run took. `soon(true)` is for the user's own actions,
+ * and cuts the rest short. A hidden tab asks for nothing.
+ */
+export function refresher(work, restMs) {
+  let [wanted, urgent, running, wake] = [false, false, false, () => {}];
+
+  async function run() {
+    running = true;
+    while (wanted) {
+      await visible();
+      wanted = urgent = false;
+      const began = performance.now();
+      await work().catch((error) => {
+        // Losing the server is for the event stream to notice, but a passing failure must not leave old data up.
+        if (error instanceof Outage || error.status >= 500) wanted = true;
+        else if (!(error instanceof Refusal)) reportError(error);
+        return sleep(1000);
+      });
+      const rest = Math.max(restMs, 2 * (performance.now() - began));
+      if (!urgent) await Promise.race([sleep(rest), new Promise((resolve) => (wake = resolve))]);
+    }
+    running = false;
+  }
+
+  return function soon(now = false) {
+    wanted = true;
+    urgent ||= now;
+    if (now) wake();
+    if (!running) run();
+  };
+}
