@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.errors import InputError
-from sim_core.jit import Streams, inlined, kernel, streams, uniform
+from sim_core.jit import Streams, kernel, streams, uniform
+from sim_core.machine import helper
 
 ChoiceMethod = Literal["linear", "binary", "rejection", "two-level"]
 _LINEAR, _BINARY, _REJECTION, _TWO_LEVEL = range(4)
@@ -63,7 +64,7 @@ def _sample(choices: Choices, random: Streams, size: int) -> NDArray[np.int64]:
     return np.array([choose(choices, 0, random) for _ in range(size)])
 
 
-@inlined
+@helper
 def choose(choices: Choices, distribution: int, random: Streams) -> int:
     row, options = choices.distributions[distribution], choices.options
     if row.end - row.first == 1:
@@ -80,14 +81,14 @@ def choose(choices: Choices, distribution: int, random: Streams) -> int:
     return int(options[at].outcome)
 
 
-@inlined
+@helper
 def _linear(rows: NDArray[Any], at: int, draw: float) -> int:
     while draw >= rows[at].cumulative:
         at += 1
     return at
 
 
-@inlined
+@helper
 def _binary(options: NDArray[Any], first: int, end: int, draw: float) -> int:
     while end - first > 1:
         middle = (first + end) >> 1
@@ -95,7 +96,7 @@ def _binary(options: NDArray[Any], first: int, end: int, draw: float) -> int:
     return first
 
 
-@inlined
+@helper
 def _rejection(options: NDArray[Any], first: int, end: int, random: Streams) -> int:
     """The whole part of one draw proposes an option, and its fraction accepts or rejects it."""
     while True:

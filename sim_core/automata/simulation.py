@@ -4,7 +4,6 @@ Every method picks a leader and then one of the events that the leader offers in
 In SAN-2 and the event list the leaders are the automata. SAN-1 has one leader, which offers every event.
 """
 
-import heapq
 import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -18,7 +17,8 @@ from sim_core.automata.choice import ChoiceMethod, Choices, choose, tabulate_cho
 from sim_core.automata.model import Model
 from sim_core.automata.tables import Tables, flatten
 from sim_core.errors import InputError
-from sim_core.jit import Streams, exponential, inlined, kernel, streams, uniform
+from sim_core.jit import Streams, exponential, streams, uniform
+from sim_core.machine import bare_kernel, helper
 from sim_core.sampling import poisson
 
 Method = Literal["san-1", "san-2", "event-list"]
@@ -60,6 +60,16 @@ class _Offers(NamedTuple):
     stride: int
 
 
+class _Work(NamedTuple):
+    state: _Ints
+    targets: _Ints
+    fired: _Ints
+    due: NDArray[np.float64]
+    """The event list, as a tournament: leaf n + i has automaton i's date, and each parent its children's first."""
+    owner: _Ints
+    """The automaton that each of those dates belongs to."""
+
+
 def simulate(
     model: Model,
     times: Sequence[float] | NDArray[np.float64],
@@ -77,10 +87,15 @@ def simulate(
         raise InputError(f"unknown method {method!r}; use one of {', '.join(get_args(Method))}")
     if replications < 1:
         raise InputError(f"replications must be at least 1, not {replications}")
-    states = np.zeros((replications, len(at), len(model.automata)), np.int64)
-    fired = np.zeros(len(model.events), np.int64)
+    tables, offers, automata = flatten(model), _offers(model, method, choice), len(model.automata)
+    states = np.zeros((replications, len(at), automata), np.int64)
+    fired, iterations = np.zeros(len(model.events), np.int64), 0
+    state, targets = np.zeros((2, automata), np.int64)
+    work = _Work(state, targets, fired, np.zeros(2 * automata), np.zeros(2 * automata, np.int64))
     run = _by_event_list if method == "event-list" else _by_uniformization
-    iterations = run(flatten(model), _offers(model, method, choice), at, streams(replications, seed), states, fired)
+    for seen, random in zip(states, streams(replications, seed)[:, None], strict=True):
+        state.fill(0)
+        iterations += run(tables, offers, work, at, random, seen)
     counts = {event.name: int(count) for event, count in zip(model.events, fired, strict=True)}
     return Trace(model, states, counts, iterations)
 
@@ -101,81 +116,64 @@ def _offers(model: Model, method: Method, choice: ChoiceMethod) -> _Offers:
     return _Offers(tabulate_choices(offers, choice), np.array(first, np.int64), 1)
 
 
-@kernel
+@bare_kernel
 def _by_uniformization(
-    tables: Tables, offers: _Offers, times: NDArray[np.float64], streams: Streams, states: _Ints, fired: _Ints
+    tables: Tables, offers: _Offers, work: _Work, times: NDArray[np.float64], random: Streams, seen: _Ints
 ) -> int:
-    clock, iterations = offers.choices.distributions[0].total, 0
-    state, targets = np.empty(states.shape[2], np.int64), np.empty(states.shape[2], np.int64)
-    for r in range(len(states)):
-        random, now = streams[r:], 0.0
-        state.fill(0)
-        for k in range(len(times)):
-            count = poisson(random, 0, clock * (times[k] - now))
-            for _ in range(count):
-                leader = choose(offers.choices, 0, random)
-                event = choose(offers.choices, offers.first[leader] + state[leader] * offers.stride, random)
-                if event != _DUMMY and _fire(tables, event, state, targets, random):
-                    fired[event] += 1
-            iterations += count
-            now = times[k]
-            _copy(state, states[r, k])
+    clock, iterations, now = offers.choices.distributions[0].total, 0, 0.0
+    for k in range(len(times)):
+        count = poisson(random, 0, clock * (times[k] - now))
+        for _ in range(count):
+            leader = choose(offers.choices, 0, random)
+            event = choose(offers.choices, offers.first[leader] + work.state[leader] * offers.stride, random)
+            if event != _DUMMY:
+                work.fired[event] += _fire(tables, event, work.state, work.targets, random)
+        iterations += count
+        now = times[k]
+        _copy(work.state, seen[k])
     return iterations
 
 
-@kernel
+@bare_kernel
 def _by_event_list(
-    tables: Tables, offers: _Offers, times: NDArray[np.float64], streams: Streams, states: _Ints, fired: _Ints
+    tables: Tables, offers: _Offers, work: _Work, times: NDArray[np.float64], random: Streams, seen: _Ints
 ) -> int:
-    """Each automaton has one date in the heap. A date that a move has overtaken is skipped when it comes."""
-    iterations, automata = 0, states.shape[2]
-    state, targets, due = np.empty(automata, np.int64), np.empty(automata, np.int64), np.empty(automata)
-    for r in range(len(states)):
-        random, heap = streams[r:], [(math.inf, 0)]
-        state.fill(0)
-        for i in range(automata):
-            _schedule(offers, heap, due, i, state[i], 0.0, random)
-        for k in range(len(times)):
-            while heap[0][0] <= times[k]:
-                now, leader = heapq.heappop(heap)
-                if now != due[leader]:
-                    continue
-                iterations += 1
-                event = choose(offers.choices, offers.first[leader] + state[leader], random)
-                first_part, end_part = tables.events[event, 1], tables.events[event, 2]
-                moved = _fire(tables, event, state, targets, random)
-                fired[event] += moved
-                for part in range(first_part, end_part if moved else first_part + 1):
-                    i = tables.parts[part, 0]
-                    _schedule(offers, heap, due, np.int64(i), state[i], now, random)
-            _copy(state, states[r, k])
+    for automaton in range(len(work.state)):
+        _schedule(offers, work, automaton, 0.0, random)
+    iterations = 0
+    for k in range(len(times)):
+        while work.due[1] <= times[k]:
+            now, leader = work.due[1], work.owner[1]
+            event = choose(offers.choices, offers.first[leader] + work.state[leader], random)
+            moved = _fire(tables, event, work.state, work.targets, random)
+            work.fired[event] += moved
+            iterations += 1
+            # The leader needs a new date in any case, and its partners if they have moved.
+            first_part, end_part = tables.events[event, 1], tables.events[event, 2]
+            for part in range(first_part, end_part if moved else first_part + 1):
+                _schedule(offers, work, tables.parts[part, 0], now, random)
+        _copy(work.state, seen[k])
     return iterations
 
 
-@inlined
+@helper
 def _copy(source: _Ints, target: _Ints) -> None:
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@inlined
-def _schedule(
-    offers: _Offers,
-    heap: list[tuple[float, int]],
-    due: NDArray[np.float64],
-    i: int,
-    x: int,
-    now: float,
-    random: Streams,
-) -> None:
-    rate = offers.choices.distributions[offers.first[i] + x].total
-    due[i] = math.inf
-    if rate > 0:
-        due[i] = now + exponential(random, 0) / rate
-        heapq.heappush(heap, (due[i], i))
+@helper
+def _schedule(offers: _Offers, work: _Work, automaton: int, now: float, random: Streams) -> None:
+    rate = offers.choices.distributions[offers.first[automaton] + work.state[automaton]].total
+    node = len(work.state) + automaton
+    work.due[node], work.owner[node] = now + exponential(random, 0) / rate if rate else math.inf, automaton
+    while node > 1:
+        node >>= 1
+        first = 2 * node + (work.due[2 * node + 1] < work.due[2 * node])
+        work.due[node], work.owner[node] = work.due[first], work.owner[first]
 
 
-@inlined
+@helper
 def _fire(tables: Tables, event: int, state: _Ints, targets: _Ints, random: Streams) -> bool:
     """Fire an event that was picked at its highest rate, if it is fireable and survives thinning."""
     first_part, end_part = tables.events[event, 1], tables.events[event, 2]
@@ -194,7 +192,7 @@ def _fire(tables: Tables, event: int, state: _Ints, targets: _Ints, random: Stre
     return True
 
 
-@inlined
+@helper
 def _route(tables: Tables, first: int, end: int, state: _Ints, random: Streams) -> int:
     draw = uniform(random, 0) if end - first > 1 else 0.0
     for route in range(first, end - 1):
@@ -204,7 +202,7 @@ def _route(tables: Tables, first: int, end: int, state: _Ints, random: Streams) 
     return int(tables.routes[end - 1, 0])
 
 
-@inlined
+@helper
 def _value(tables: Tables, function: int, state: _Ints) -> float:
     at = tables.functions[function, 0]
     for term in range(tables.functions[function, 1], tables.functions[function, 2]):

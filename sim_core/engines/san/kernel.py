@@ -15,7 +15,6 @@ from sim_core.arrivals import Schedule
 from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.engines.san.junction import cross, pass_gate, set_phases, shut, unwind_gates, wind_gates
 from sim_core.engines.san.layout import Roads, Table
-from sim_core.engines.san.machine import bare_kernel, helper, list_lines, prefetch
 from sim_core.engines.san.state import (
     BATCH,
     Run,
@@ -33,6 +32,7 @@ from sim_core.engines.san.state import (
     unstand,
 )
 from sim_core.jit import bits, uniform
+from sim_core.machine import bare_kernel, helper, list_lines, prefetch
 from sim_core.sampling import poisson
 
 

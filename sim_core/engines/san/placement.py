@@ -4,7 +4,6 @@ import numpy as np
 
 from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.engines.san.layout import Roads
-from sim_core.engines.san.machine import bare_kernel, helper
 from sim_core.engines.san.state import (
     Run,
     Scratch,
@@ -17,6 +16,7 @@ from sim_core.engines.san.state import (
     stand,
 )
 from sim_core.jit import uniform
+from sim_core.machine import bare_kernel, helper
 
 
 @bare_kernel

@@ -1,4 +1,4 @@
-"""What the inner loop needs from the compiler."""
+"""What the tightest loops need from the compiler, beyond `sim_core.jit`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
