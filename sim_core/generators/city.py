@@ -37,9 +37,7 @@ def city(side: int = 1, flow_vph: float = 300.0) -> Network:
         # Neighbours share the points on their border.
         x0, y0 = column * (_COLUMNS + 1) + 1, row * (_ROWS + 1) + 1
         lit.update((x0 + x, y0 + y) for x, y in _LIT)
-        for (x, y), (heading, (dx, dy)) in product(
-            product(range(_COLUMNS), range(_ROWS)), enumerate(_HEADINGS)
-        ):
+        for (x, y), (heading, (dx, dy)) in product(product(range(_COLUMNS), range(_ROWS)), enumerate(_HEADINGS)):
             if {(x, y), (x + dx, y + dy)} not in _MISSING:
                 here, there = (x0 + x, y0 + y), (x0 + x + dx, y0 + y + dy)
                 arms.setdefault(here, {})[heading] = there
