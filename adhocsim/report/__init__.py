@@ -18,7 +18,6 @@ __all__ = ["of_run", "of_simulation", "of_toll"]
 _MOST_ROLLBACKS = 5_000
 _MOST_STEPS = 4_000
 _BUSIEST = 10
-_UNITS = {"flow": "veh/h", "speed": "km/h", "density": "veh/km"}
 
 
 def of_run(summary: dict[str, Any], record: Record, comparison: Comparison | None) -> str:
@@ -102,7 +101,7 @@ def _headlines(summary: dict[str, Any], record: Record) -> Block:
         "rollbacks by a peer": causes["peer"],
     }
     for quantity, scores in accuracy.by_quantity(score for score in record.scores if score.horizon == lead).items():
-        label = f"{_UNITS.get(quantity, '')} {quantity} error, {lead / 60:g} min ahead"
+        label = f"{accuracy.UNITS.get(quantity, '')} {quantity} error, {lead / 60:g} min ahead"
         figures[label] = accuracy.pooled(scores, "error")
     if record.scores:
         figures["inside the 90% band"] = f"{accuracy.pooled(record.scores, 'in_band'):.0%}"

@@ -2,13 +2,15 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 from adhocsim.report.blocks import Line, Plot, chart, plot, table
 from adhocsim.report.page import Block
 from adhocsim.running.records import ForecastRow, Record
 from stm_server.protocol.replies import Score
+
+UNITS = {"flow": "veh/h", "speed": "km/h", "density": "veh/km"}
 
 _LEAD_S = 900.0
 """Forecasts are drawn and ranked this far ahead, or at the horizon if that is nearer."""
@@ -79,17 +81,24 @@ def by_horizon(record: Record) -> Iterator[Block | None]:
 
 def worst_stations(record: Record) -> Iterator[Block | None]:
     lead = lead_of(record)
+    station = {variable: sensor.name for sensor in record.sensors for variable in sensor.variables}
     for quantity, scores in by_quantity(score for score in record.scores if score.horizon == lead).items():
         worst = sorted(scores, key=lambda score: -score.error)[:_WORST]
         yield table(
             f"Worst stations for {quantity}",
-            f"Mean absolute error {lead / 60:g} min ahead.",
-            ("Link", ">Forecast", ">Last value", ">Without clients", ">In 90% band", ">Intervals"),
+            f"Mean absolute error in {UNITS.get(quantity, quantity)}, {lead / 60:g} min ahead.",
+            ("Station", ">Forecast", ">Last value", ">Without clients", ">In 90% band", ">Intervals"),
             [
-                (s.variable.partition(":")[2], s.error, s.persistence, s.outlook, f"{s.in_band:.0%}", s.samples)
+                (_place(s.variable, station), s.error, s.persistence, s.outlook, f"{s.in_band:.0%}", s.samples)
                 for s in worst
             ],
         )
+
+
+def _place(variable: str, station: Mapping[str, str]) -> str:
+    link = variable.partition(":")[2]
+    name = station.get(variable, link)
+    return name if name == link else f"{name} on {link}"
 
 
 def _group(scores: Iterable[Score], key: Callable[[Score], _Key]) -> dict[_Key, list[Score]]:

@@ -20,7 +20,7 @@ _MOST_CELLS = 200_000
 """Links times intervals of one quantity on the map. Beyond it, neighbouring intervals are averaged."""
 _DRAWN = {
     "nodes": {"__all__": {"id", "x_m", "y_m"}},
-    "links": {"__all__": {"id", "source", "target", "length_m", "speed_kmh", "shape_m"}},
+    "links": {"__all__": {"id", "source", "target", "length_m", "lanes", "speed_kmh", "shape_m"}},
     "turns": {"__all__": {"source", "target", "share", "direction"}},
     "detectors": {"__all__": {"link"}},
 }
@@ -29,6 +29,12 @@ _DRAWN = {
 def plain(values: Iterable[float]) -> list[float | None]:
     """Rounded for JSON, where what is unknown is null."""
     return [round(value, 2) if math.isfinite(value) else None for value in values]
+
+
+def intervals_per_cycle(network: Network, interval: float) -> int:
+    """How many intervals to average. A mean over less than a cycle of the signals shows little but their rhythm."""
+    cycle = max((node.signal.cycle_s for node in network.nodes if node.signal), default=0.0)
+    return max(round(cycle / interval), 1)
 
 
 def tiles(figures: Mapping[str, str | float | None]) -> Block:
@@ -83,10 +89,12 @@ def roads(
     intervals = len(edges) - 1
     if intervals < 1:
         return None
-    merged = min(math.ceil(intervals * len(network.links) / _MOST_CELLS), intervals)
+    cycle = intervals_per_cycle(network, edges[1] - edges[0])
+    merged = min(cycle * math.ceil(intervals * len(network.links) / cycle / _MOST_CELLS), intervals)
     return {
         "kind": "roads",
         "title": title,
+        "text": f"Means over {edges[merged] - edges[0]:g} s.",
         "network": network.model_dump(include=_DRAWN),
         "start": edges[0],
         "step": edges[merged] - edges[0],

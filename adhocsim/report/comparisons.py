@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from statistics import fmean
 
-from adhocsim.report.blocks import Line, Plot, Series, chart, plot
+from adhocsim.report.blocks import Line, Plot, Series, chart, intervals_per_cycle, plot
 from adhocsim.report.page import Block
 from adhocsim.running.comparison import REPLICATED_RUNS, Comparison
 from adhocsim.running.records import Record
@@ -11,9 +11,7 @@ from adhocsim.running.records import Record
 
 def comparisons(record: Record, comparison: Comparison) -> Iterator[Block | None]:
     plan, replicated = record.plan, comparison.replicated
-    # A mean over less than a cycle of the signals would show little but their rhythm.
-    cycle = max((node.signal.cycle_s for node in plan.network.nodes if node.signal), default=0.0)
-    window = max(round(cycle / plan.interval), 1) * plan.interval
+    window = intervals_per_cycle(plan.network, plan.interval) * plan.interval
     averaged = f"Points are means over {window:g} s."
 
     def draw(variable: str, *lines: Line) -> Plot:
@@ -42,7 +40,13 @@ def comparisons(record: Record, comparison: Comparison) -> Iterator[Block | None
         yield chart(
             f"Coupled against uncoupled: {variable}",
             f"Coupled clients hear from their peers. Uncoupled ones have only the detectors in their area. {averaged}",
-            [draw(variable, ("uncoupled", "orange", "dashed", alone), ("coupled", "blue", "line", mean))],
+            [
+                draw(
+                    variable,
+                    ("one uncoupled client", "orange", "dashed", alone),
+                    ("coupled mean", "blue", "line", mean),
+                )
+            ],
         )
 
 

@@ -9,7 +9,7 @@ export class Roads {
     const nodes = new Map(network.nodes.map((node) => [node.id, [node.x_m, node.y_m]]));
     this.links = network.links.map((link) => {
       const points = link.shape_m?.length > 1 ? link.shape_m : [nodes.get(link.source), nodes.get(link.target)];
-      return { speed_kmh: 50, ...link, points, box: bounds(points), next: [], previous: [] };
+      return { lanes: 1, speed_kmh: 50, ...link, points, box: bounds(points), next: [], previous: [] };
     });
     this.byId = new Map(this.links.map((link) => [link.id, link]));
     this.detectors = network.detectors ?? [];
@@ -17,7 +17,8 @@ export class Roads {
     this.box = bounds(this.links.flatMap((link) => link.points));
     this.typicalLength = this.links.map((link) => Math.hypot(link.box[2] - link.box[0], link.box[3] - link.box[1]))
       .sort((a, b) => a - b)[this.links.length >> 1];
-    const turns = (network.turns ?? []).filter((turn) => turn.direction !== "back").sort((a, b) => b.share - a.share);
+    const weight = (turn) => turn.share * this.byId.get(turn.source).lanes;
+    const turns = (network.turns ?? []).filter((turn) => turn.direction !== "back").sort((a, b) => weight(b) - weight(a));
     for (const turn of turns) {
       const [source, target] = [this.byId.get(turn.source), this.byId.get(turn.target)];
       source.next.push(target);

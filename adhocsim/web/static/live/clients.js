@@ -32,7 +32,7 @@ function draw() {
   const present = new Set(processes.map((process) => process.name));
   const gone = new Set(rollbacks.filter((r) => r.at >= start && !present.has(r.process)).map((r) => r.process));
   const rows = [...processes, ...[...gone].map((name) => ({ name, gone: true }))];
-  const whenEmpty = "No client has joined. Start some with “adhocsim fleet” or “adhocsim client”.";
+  const whenEmpty = state.roads ? `No client has joined. Start them with “adhocsim fleet ${location.origin}”.` : "No client has joined.";
   timeline.draw({ rows, rollbacks, from: start, to: end, now: world.now, clock, whenEmpty });
 
   const awaited = processes.filter((process) => process.awaited).map((process) => process.name);

@@ -43,7 +43,7 @@ function status() {
     return ["disconnected", `The server cannot be reached.${shown} This page reconnects by itself.`];
   }
   if (!roads && !processes.length && !inventory.variables.length) {
-    return ["empty", `This world is empty. Give it a scenario with “adhocsim real-world --url ${location.origin}”, or inject a value.`];
+    return ["empty", `This world is empty. Give it a scenario with “adhocsim real-world ${location.origin}”, or inject a value.`];
   }
   if (standstill(world)) {
     return ["stale", `The clock has stood still for ${duration(standstill(world))}: the scenario is over, or its real-world client has stopped.`];
