@@ -21,6 +21,8 @@ _ERRORS = {
 _CALLS: list[type[calls.Call[Any]]] = [
     kind for kind in vars(calls).values() if isinstance(kind, type) and hasattr(kind, "route")
 ]
+_EXAMPLES = {"process": "example", "epoch": 0}
+"""For parameters, to match the examples of the bodies."""
 _CARRY_AN_EPOCH = {kind.route for kind in _CALLS if issubclass(kind, calls.ProcessCall)}
 
 
@@ -81,6 +83,9 @@ def complete(description: dict[str, Any], access: Access) -> None:
                 continue
             operation["x-role"] = role
             operation["security"] = [{"token": []}] if access.needs_tokens else []
+            for parameter in operation.get("parameters", ()):
+                if parameter.get("required") and parameter["name"] in _EXAMPLES:
+                    parameter["example"] = _EXAMPLES[parameter["name"]]
             responses = operation["responses"]
             responses |= {
                 status: {"description": text, "content": _content(Refusal)} for status, text in _ERRORS.items()

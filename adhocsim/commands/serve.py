@@ -8,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from sim_core.errors import InputError
+
 
 class _Level(StrEnum):
     DEBUG = "debug"
@@ -34,18 +36,26 @@ def serve(
     as_child: Annotated[bool, typer.Option(hidden=True, help="Stay quiet, and stop when stdin closes.")] = False,
 ) -> None:
     """Run the Space-Time Memory server and its dashboard."""
+    from adhocsim.web.listening import listen
+
+    if tokens and no_auth:
+        raise InputError("--tokens and --no-auth contradict each other. Give one of them")
+    if not retention_days > 0:
+        raise InputError(f"--retention-days: {retention_days:g} would keep nothing. Give a number above 0")
+    for name in allow_host or ():
+        if "/" in name or "*" in name:
+            raise InputError(f"--allow-host: {name!r} is not a host's name, such as traffic.example.org")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit())  # Until the server is up and takes them over.
-    from adhocsim.web.serving import serve_until_stopped
+    with listen(host, port, may_be_public=bool(tokens or no_auth)) as listener:
+        from adhocsim.web.serving import serve_until_stopped
 
-    serve_until_stopped(
-        host,
-        port,
-        data=data,
-        retention_days=retention_days,
-        tokens=tokens,
-        no_auth=no_auth,
-        allowed_hosts=allow_host or (),
-        log_level=log_level,
-        as_child=as_child,
-    )
+        serve_until_stopped(
+            listener,
+            data=data,
+            retention_days=retention_days,
+            tokens=tokens,
+            hosts=(host, *(allow_host or ())),
+            log_level=log_level,
+            as_child=as_child,
+        )

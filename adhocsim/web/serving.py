@@ -1,7 +1,6 @@
 """Runs the server in this process."""
 
 import gc
-import ipaddress
 import logging
 import os
 import signal
@@ -15,6 +14,7 @@ from pathlib import Path
 import uvicorn
 
 from adhocsim.web.app import create_app
+from adhocsim.web.listening import url_of
 from adhocsim.web.tokens import read_tokens
 from sim_core.errors import InputError
 from sim_core.formats.export import csv_chunks
@@ -52,70 +52,30 @@ class _Server(uvicorn.Server):
 
 
 def serve_until_stopped(
-    host: str,
-    port: int,
+    listener: socket.socket,
     *,
     data: Path | None,
     retention_days: float,
     tokens: Path | None,
-    no_auth: bool,
-    allowed_hosts: Sequence[str],
+    hosts: Sequence[str],
     log_level: str,
     as_child: bool,
 ) -> None:
-    if tokens and no_auth:
-        raise InputError("--tokens and --no-auth contradict each other. Give one of them")
-    if not retention_days > 0:
-        raise InputError(f"--retention-days: {retention_days:g} would keep nothing. Give a number above 0")
-    for name in allowed_hosts:
-        if "/" in name or "*" in name:
-            raise InputError(f"--allow-host: {name!r} is not a host's name, such as traffic.example.org")
-    access = Access(read_tokens(tokens) if tokens else None, (host, *allowed_hosts), {"POST /incidents": "sensor"})
+    access = Access(read_tokens(tokens) if tokens else None, hosts, {"POST /incidents": "sensor"})
     _log_as_json("warning" if as_child else log_level)
-    # Clients that call while the store is being read wait in the listener's queue.
-    with _listen(host, port, may_be_public=bool(tokens or no_auth)) as listener, _open(data, retention_days) as journal:
+    with _open(data, retention_days) as journal:
         server = _Server(Hub(journal), access)
         # Uvicorn raises the signal again once it has stopped, which must not keep the journal from closing.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, server.stop)
         if as_child:
             threading.Thread(target=server.stop_with_parent, daemon=True).start()
-        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        url = url_of(listener)
         print(f"Listening on {url}", flush=True)
         _log.info("started", extra={"url": url, "data": data, "tokens": access.needs_tokens})
         _calm_the_collector()
         server.run([listener])
     _log.info("stopped")
-
-
-def _listen(host: str, port: int, *, may_be_public: bool) -> socket.socket:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
-        if not (may_be_public or ipaddress.ip_address(address[0]).is_loopback):
-            raise InputError(
-                f"--host {host} lets other machines in. Give --tokens FILE, or --no-auth to trust them all"
-            )
-        listener = socket.create_server(address, family=family, backlog=2048)
-    except (socket.gaierror, UnicodeError):
-        raise InputError(f"--host: {host!r} is not an address or a known name") from None
-    except OSError as error:
-        raise InputError(f"cannot listen on {host} port {port}: {error.strerror}. Choose another with --port") from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    _allow_many_connections()
-    return listener
-
-
-def _allow_many_connections() -> None:
-    """Each client holds a connection, and the usual allowance of open files is only 1,024."""
-    if sys.platform != "win32":
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        # macOS calls its hard limit infinite, yet refuses more than 10,240.
-        resource.setrlimit(
-            resource.RLIMIT_NOFILE, (max(soft, 10_240) if hard == resource.RLIM_INFINITY else hard, hard)
-        )
 
 
 def _open(data: Path | None, retention_days: float) -> AbstractContextManager[Journal | None]:

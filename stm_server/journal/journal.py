@@ -44,8 +44,8 @@ _WORK_PER_SNAPSHOT = 8
 class _Tail:
     """What is left of a world's allowance before its next snapshot."""
 
-    seconds: float = _REPLAY_S
-    bytes: int = _TAIL_BYTES
+    seconds: float
+    bytes: int
 
 
 class Journal:
@@ -57,7 +57,7 @@ class Journal:
         self.failing = False
         """The last attempt to store anything failed."""
         self._retention_s = retention_s
-        self._tails: defaultdict[str, _Tail] = defaultdict(_Tail)
+        self._tails: defaultdict[str, _Tail] = defaultdict(lambda: _Tail(_REPLAY_S, _TAIL_BYTES))
         self._unarchived: list[Change] = []
         """These go with the next transaction. Until then, a replay of the calls would bring them back."""
         self._store = Store(folder)

@@ -116,7 +116,7 @@ class Store:
             os.fsync(folder)
 
     def _check(self, database: sqlite3.Connection) -> None:
-        # SQLite would delete the WAL of an empty file.
+        # The size comes first, since SQLite would delete the WAL of an empty file.
         if not self._file.stat().st_size or database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise ValueError(f"{self._file.name} is not an adhocsim store")
         (version,) = database.execute("PRAGMA user_version").fetchone()
@@ -124,6 +124,9 @@ class Store:
             raise StoreError(
                 f"{self._folder}: the store has format {version}, newer than this release's {VERSION}. Upgrade adhocsim"
             )
+        tables = {name for (name,) in database.execute("SELECT name FROM sqlite_schema")}
+        if missing := {"snapshots", "calls", "measurements", "forecasts"} - tables:
+            raise ValueError(f"it has no table {missing.pop()}")
         for scope in ("1",) if self.size_bytes < _CHECKED_WHOLE_BYTES else ("snapshots", "calls"):
             (verdict,) = database.execute(f"PRAGMA quick_check({scope})").fetchone()
             if verdict != "ok":

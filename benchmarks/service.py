@@ -1,0 +1,243 @@
+"""The server over HTTP with the journal on, beside its peers: `python -m benchmarks.service [PART]...`.
+
+Processor time and memory are the server's own, from its /metrics, and so need Linux.
+"""
+
+import argparse
+import asyncio
+import random
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from statistics import median, quantiles
+from tempfile import TemporaryDirectory
+
+from pydantic_core import to_json
+
+from adhocsim.scenario.loading import load_scenario
+from adhocsim.scenario.plan import make_plan
+from adhocsim.web.listening import allow_many_connections
+from benchmarks.serving.light import INTERVAL_S, LightClient, Line
+from benchmarks.serving.servers import ADHOCSIM, ECHO, Server
+
+_CPU, _MEMORY = "process_cpu_seconds_total", "process_resident_memory_bytes"
+_ROLLBACKS = "adhocsim_rollbacks_total"
+_STEPS = 30
+
+
+@contextmanager
+def _server(journal: bool = True) -> Iterator[Server]:
+    with TemporaryDirectory() as folder, Server(*(("--data", folder) if journal else ())) as server:
+        yield server
+
+
+def _spread(seconds: Sequence[float]) -> str:
+    return (
+        f"median {1e3 * median(seconds):7.1f} ms, p95 {1e3 * quantiles(seconds, n=20, method='inclusive')[-1]:7.1f} ms"
+    )
+
+
+async def _timed(line: Line, route: str, bodies: Sequence[bytes]) -> list[float]:
+    seconds = []
+    for body in bodies:
+        began = time.perf_counter()
+        await line.send(route, body)
+        seconds.append(time.perf_counter() - began)
+    return seconds
+
+
+async def cascade(scale: float) -> None:
+    """From a reading to the first notice and to a settled forecast, with 20 `adhocsim client` processes"""
+    rounds = max(round(60 * scale), 4)
+    for journal in (True, False):
+        with _server(journal) as server:
+            notices, settled, rollbacks = await _cascades(server, rounds)
+        print(f"  journal {'on ' if journal else 'off'}  first notice  {_spread(notices)}")
+        print(f"               settled       {_spread(settled)}, {rollbacks / rounds:.0f} rollbacks each")
+    with Server(command=ECHO) as echo:
+        print(f"  bare FastAPI round trip    {_spread(await _timed(await Line.to(echo.url), 'POST ', [b'{}'] * 200))}")
+
+
+async def _cascades(server: Server, rounds: int) -> tuple[list[float], list[float], int]:
+    plan, line = make_plan(load_scenario("influx", {})), await Line.to(server.url)
+    await line.send("PUT ", plan.configure.model_dump_json(exclude_unset=True).encode())
+    with ExitStack() as stack:
+        for name in plan.briefing.clients:
+            stack.callback(
+                stack.enter_context(subprocess.Popen([*ADHOCSIM, "client", server.url, "--name", name])).kill
+            )
+        while len((await line.call("GET /processes"))["items"]) < len(plan.briefing.clients):
+            await asyncio.sleep(0.5)
+        # One more process hears its notices as the others do, and can say when.
+        probe = LightClient(await Line.to(server.url), "probe", ["flow:eb0"], [])
+        await probe.join()
+        stack.callback(asyncio.create_task(probe.run()).cancel)
+        notices, settled = [], []
+        for number in range(rounds):
+            await line.call("PUT /clock", now=number * INTERVAL_S)
+            await line.settle()
+            await asyncio.sleep(0.1)
+            began = time.perf_counter()
+            await line.call("POST /measurements", variable="flow:eb0", value=100 if number % 2 else 500)
+            await line.settle()
+            await line.call("GET /forecast")
+            settled.append(time.perf_counter() - began)
+            notices.append(probe.noticed_at - began)
+        if min(notices) <= 0:
+            raise RuntimeError("a reading caused no notice")
+        rollbacks = (await line.call("GET /rollbacks"))["items"]
+        return notices, settled, sum(rollback["process"] != "probe" for rollback in rollbacks)
+
+
+def _series(process: str, serial: int, **fields: object) -> bytes:
+    return to_json({"process": process, "epoch": 0, "serial": serial, "start": 0, "step": 60, "steps": _STEPS} | fields)
+
+
+def _estimates(names: Sequence[str]) -> dict[str, list[float]]:
+    return {name: [round(random.uniform(280, 320), 2) for _ in range(_STEPS)] for name in names}
+
+
+async def _add_reader(line: Line, process: str, names: Sequence[str]) -> None:
+    await line.call("POST /processes", name=process)
+    inputs = {name: {"variable": name, "default": 300} for name in names}
+    await line.send("POST /series/reads", _series(process, 1, inputs=inputs))
+
+
+async def throughput(scale: float) -> None:
+    """Interval estimates a second, in batches of 200 variables by 30 intervals"""
+    names, batches = [f"flow:{i}" for i in range(200)], max(round(1000 * scale), 20)
+    bodies = [_series("writer", serial + 1, values=_estimates(names)) for serial in range(batches)]
+    estimates = batches * len(names) * _STEPS
+    with Server(command=ECHO) as echo:
+        peer = estimates / sum(await _timed(await Line.to(echo.url), "POST ", bodies))
+    print(f"  bare FastAPI, parsing only       {peer:10,.0f}")
+    for journal, read in ((False, 0.0), (True, 0.0), (True, 0.1), (True, 1.0)):
+        with _server(journal) as server:
+            line = await Line.to(server.url)
+            await line.call("PUT ", lease=3600)
+            await line.call("POST /processes", name="writer")
+            await _add_reader(line, "reader", names[: round(read * len(names))])
+            cpu_s = server.metric(_CPU)
+            rate = estimates / sum(await _timed(line, "POST /series/writes", bodies))
+            cpu_rate = estimates / (server.metric(_CPU) - cpu_s)
+        label = f"journal {'on, ' if journal else 'off,'} {read:4.0%} with a reader"
+        print(f"  {label}  {rate:10,.0f}  ({rate / peer:.2f} of the peer; {cpu_rate:,.0f} per processor second)")
+
+
+async def crowd(scale: float) -> None:
+    """1,000 light clients on 10,000 links, with 1,000 detectors; the clock goes as fast as they can follow"""
+    minutes, draw = max(round(30 * scale), 2), random.Random(1)
+    with _server() as server:
+        line = await Line.to(server.url)
+        await line.call("PUT ", rules={"flow:*": {"relative": 0.15, "window": 240}})
+        clients = [await _join_grid(server.url, number) for number in range(1000)]
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(client.run()) for client in clients]
+            await line.settle()
+            cpu_s, seconds, memory = server.metric(_CPU), [], []
+            for minute in range(1, minutes + 1):
+                seconds.append(await _pass_minute(line, minute * INTERVAL_S, draw))
+                memory.append(server.metric(_MEMORY))
+            for task in tasks:
+                task.cancel()
+        share, rollbacks = (server.metric(_CPU) - cpu_s) / minutes / INTERVAL_S, server.metric(_ROLLBACKS)
+        print(f"  {minutes} minutes, {sum(c.published for c in clients):,} estimates, {rollbacks:,.0f} rollbacks")
+        print(f"  a world minute takes {median(seconds):.1f} s, at worst {max(seconds):.1f} s")
+        print(f"  in real time the server would use {share:.1%} of a core; it holds {max(memory) / 1e9:.2f} GB")
+        began = time.perf_counter()
+        server.kill()
+        server.start()
+        back_s = time.perf_counter() - began
+        print(f"  after kill -9 it is back in {back_s:.1f} s, and holds {server.metric(_MEMORY) / 1e9:.2f} GB")
+
+
+async def _join_grid(url: str, number: int) -> LightClient:
+    """It reads a flow from each of four neighbours, and publishes four quantities for each of its ten links."""
+    reads = [f"flow:{(number + hop) % 1000 * 10 + k}" for k, hop in enumerate((1, -1, 32, -32))]
+    writes = [f"{what}:{10 * number + k}" for k in range(10) for what in ("flow", "speed", "density", "queue")]
+    client = LightClient(await Line.to(url), f"client-{number}", reads, writes)
+    await client.join()
+    return client
+
+
+async def _pass_minute(line: Line, now: float, draw: random.Random) -> float:
+    """Every detector counts, and five links surge. Returns the seconds until all has settled."""
+    began, span = time.perf_counter(), {"start": now - INTERVAL_S, "end": now}
+    counts = [{"variable": f"flow:{10 * i}", "count": _poisson(draw, 5), **span} for i in range(1000)]
+    surges = [{"variable": f"flow:{10 * draw.randrange(1000) + 1}", "value": 900} for _ in range(5)]
+    await line.call("PUT /clock", now=now)
+    await line.call("POST /measurements", items=counts + surges)
+    await line.settle()
+    return time.perf_counter() - began
+
+
+def _poisson(draw: random.Random, mean: float) -> int:
+    count = 0
+    while (mean := mean - draw.expovariate(1)) > 0:
+        count += 1
+    return count
+
+
+async def write_cost(scale: float) -> None:
+    """One write, by the size of the world and by the readers of its variable"""
+    writes, first_s = max(round(3000 * scale), 200), 0.0
+    for processes, readers in ((1, 1), (1000, 1), (1000, 100)):
+        with _server() as server:
+            line = await Line.to(server.url)
+            await line.call("PUT ", lease=3600)
+            for i in range(processes):
+                names = [f"flow:{i}.{k}" for k in range(40)]
+                await _add_reader(line, f"p{i}", [*names[:4], *["hot"] * (i < readers)])
+                await line.send("POST /series/writes", _series(f"p{i}", 2, values=_estimates(names)))
+            write = {"process": "p0", "epoch": 0, "variable": "hot", "start": 0, "end": 60}
+            bodies, cpu_s = [to_json(write | {"value": 300 + i % 7}) for i in range(writes)], server.metric(_CPU)
+            wall_s = median(await _timed(line, "POST /writes", bodies))
+            cpu_s = (server.metric(_CPU) - cpu_s) / writes
+        first_s = first_s or cpu_s
+        cost = f"{1e3 * wall_s:.2f} ms, processor {1e3 * cpu_s:.2f} ms ({cpu_s / first_s:.2f} of the first)"
+        print(f"  {40 * processes:6,} variables, {readers:3} readers  {cost}")
+
+
+async def start(scale: float) -> None:
+    """Warm starts, as medians"""
+    runs = max(round(9 * scale), 2)
+    for label, command, sign in (
+        ("python, importing typer", (sys.executable, "-c", "import typer; print('done')"), "done"),
+        ("adhocsim --help", (*ADHOCSIM, "--help"), "Usage"),
+        ("adhocsim serve, listening", (*ADHOCSIM, "serve", "--port", "0", "--log-level", "error"), "Listening"),
+        ("adhocsim demo, first forecast", (*ADHOCSIM, "demo", "--port", "0"), "forecast for"),
+    ):
+        seconds = [_seconds_until(command, sign) for _ in range(runs + 1)][1:]
+        print(f"  {label:30} {median(seconds):.2f} s")
+
+
+def _seconds_until(command: Sequence[str], sign: str) -> float:
+    began = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout
+        if not any(sign in line for line in process.stdout):
+            raise RuntimeError(f"{command} never said {sign!r}")
+        seconds = time.perf_counter() - began
+        process.terminate()
+        process.stdout.read()
+    return seconds
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (cascade, throughput, crowd, write_cost, start)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--scale", type=float, default=1.0, help="of the number of repeats, such as 0.1")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - parts.keys():
+        parser.error(f"there is no part {unknown.pop()!r}")
+    allow_many_connections()
+    for name in arguments.parts or parts:
+        print(parts[name].__doc__, flush=True)
+        asyncio.run(parts[name](arguments.scale))
+
+
+if __name__ == "__main__":
+    main()

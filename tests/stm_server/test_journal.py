@@ -1,0 +1,239 @@
+import asyncio
+import math
+import random
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from stm_server.hub import Hub
+from stm_server.journal import Journal, StoreError
+from stm_server.journal.archive import Selection
+from stm_server.protocol import calls
+from stm_server.protocol.errors import InvalidError, NotFoundError, RolledBackError, UnavailableError
+from tests.stm_server.busy_world import configure, drive, everything_visible
+
+ALL = Selection("default", None, -math.inf, math.inf)
+
+
+@pytest.fixture
+def journal(tmp_path):
+    with Journal(tmp_path / "data") as journal:
+        yield journal
+
+
+def rows(pages):
+    return [row for page in pages for row in page]
+
+
+def count(start, amount, revision=0, variable="flow:a"):
+    return calls.Report(variable=variable, count=amount, start=start, end=start + 60, revision=revision)
+
+
+async def post(hub, *reports, key=None):
+    return await hub.call("default", calls.Measure(items=list(reports)), key)
+
+
+def crashed(tmp_path):
+    return shutil.copytree(tmp_path / "data", tmp_path / "crashed")
+
+
+def statements_of(journal):
+    statements = []
+    journal._database.set_trace_callback(statements.append)
+    return statements
+
+
+async def test_calls_that_arrive_together_share_a_commit_and_only_measurements_wait_for_the_disk(journal):
+    hub, statements = Hub(journal), statements_of(journal)
+    await asyncio.gather(*(hub.call("default", calls.Join(name=f"p{i}")) for i in range(50)))
+    assert len(hub.world("default").processes) == 50
+    assert statements.count("COMMIT") == 1
+    assert journal._database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+    assert journal._database.execute("PRAGMA synchronous").fetchone() == (1,)
+    await asyncio.gather(hub.call("default", calls.Join(name="q")), post(hub, count(0, 1)))
+    assert journal._database.execute("PRAGMA synchronous").fetchone() == (2,)
+
+
+async def test_a_full_disk_refuses_the_call_and_nobody_hears_of_it(journal, tmp_path):
+    hub = Hub(journal)
+    await hub.call("default", calls.Join(name="p"))
+    await hub.call("default", calls.Read(process="p", epoch=0, variable="flow:a", time=5))
+    poll = asyncio.create_task(hub.call("default", calls.Wait(process="p", epoch=0, timeout=30)))
+    before, reports = (
+        await everything_visible(hub),
+        [calls.Report(variable="flow:a", value=i, start=i) for i in range(500)],
+    )
+
+    journal._database.execute("PRAGMA max_page_count = 1")
+    with pytest.raises(UnavailableError, match="full"):
+        await post(hub, *reports, key="k")
+    with pytest.raises(UnavailableError):
+        await hub.call("other", calls.Configure(document="x" * 20_000))
+    assert await everything_visible(hub) == before
+    assert journal.failing and not poll.done() and list(hub.worlds) == ["default"]
+
+    journal._database.execute("PRAGMA max_page_count = 100000")
+    assert (await post(hub, *reports, key="k")).ids == list(range(1, 501))
+    with pytest.raises(RolledBackError):
+        await poll
+    with Journal(crashed(tmp_path)) as recovered:
+        assert await everything_visible(Hub(recovered)) == await everything_visible(hub)
+
+
+async def test_compaction_and_retention_bound_the_store(tmp_path, monkeypatch):
+    monkeypatch.setattr("stm_server.journal.journal._WORK_PER_SNAPSHOT", 0)
+    monkeypatch.setattr("stm_server.journal.journal._TAIL_BYTES", 4000)
+    with Journal(tmp_path, retention_s=3600) as journal:
+        hub, most = Hub(journal), dict.fromkeys(("calls", "measurements", "forecasts"), 0)
+        await hub.call("default", calls.Configure(horizon=60))
+        for now in range(60, 5 * 3600, 60):
+            await hub.call("default", calls.SetClock(now=now))
+            await post(hub, count(now - 60, now % 7), calls.Report(variable="sign", value=now))
+            for table in most:
+                most[table] = max(most[table], journal._database.execute(f"SELECT count(*) FROM {table}").fetchone()[0])
+        # A round is two calls of over 100 bytes together, so compaction lags the hour's 60 rounds by under 40.
+        assert most["calls"] <= 2 * 40 and most["forecasts"] <= 100 and most["measurements"] <= 2 * 100
+        kept = rows(journal.measurements(ALL))
+        assert [row[1] for row in kept if row[0] == "flow:a"] == list(range(now - 3600, now, 60))
+        assert [row[1] for row in kept if row[0] == "sign"] == list(range(now - 3600, now + 1, 60))
+        assert {row[0] for row in rows(journal.forecasts(ALL))} == set(range(now - 3600, now, 60))
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_late_duplicate_corrected_and_shuffled_measurements_export_as_orderly_ones(tmp_path, seed):
+    draw = random.Random(seed)
+    final = [count(600 * i, draw.randrange(9), draw.randrange(3), v) for i in range(40) for v in ("flow:a", "flow:b")]
+    drafts = [count(r.start, 99, revision, r.variable) for r in final for revision in range(r.revision)]
+    unruly = final + drafts + draw.sample(final, 30)
+    draw.shuffle(unruly)
+    exports = []
+    for name, reports in (("orderly", final), ("unruly", unruly)):
+        with Journal(tmp_path / name) as journal:
+            hub = Hub(journal)
+            for number, report in enumerate(reports):
+                await hub.call("default", calls.SetClock(now=300 * number + 600))
+                await post(hub, report)
+            assert len(hub.world("default").measurements) < len(final), "the memory must have forgotten some"
+            exports.append(rows(journal.measurements(ALL)))
+    assert exports[0] == exports[1] == [(r.variable, r.start, r.end, None, r.count, r.revision) for r in final]
+
+
+async def test_the_archive_skips_repeats_refusals_and_retractions_also_after_a_crash(journal, tmp_path):
+    hub, sign = Hub(journal), calls.Report(variable="sign", value=80)
+    await post(hub, sign, key="once")
+    await hub.call("default", calls.SetClock(now=100))
+    await post(hub, sign, key="once")
+    with pytest.raises(InvalidError):
+        await post(hub, count(0, 5), calls.Report(variable="sign", value=1, end=50))
+    await hub.call("default", calls.Retract(id=(await post(hub, count(0, 3))).ids[0]))
+    await post(hub, count(60, 4))
+    with Journal(crashed(tmp_path)) as recovered:
+        for either in (journal, recovered):
+            assert rows(either.measurements(ALL)) == [("flow:a", 60, 120, None, 4, 0), ("sign", 0, None, 80, None, 0)]
+
+
+async def test_an_export_pages_and_filters(journal):
+    hub = Hub(journal)
+    await post(hub, *(count(60 * (i // 700), 1, variable=f"v{i % 700}") for i in range(2100)))
+    assert len(set(rows(journal.measurements(ALL)))) == len(rows(journal.measurements(ALL))) == 2100
+    assert rows(journal.measurements(Selection("default", "v9", 60, 120))) == [("v9", 60, 120, None, 1, 0)]
+
+
+async def test_the_archive_holds_the_forecasts_as_issued(journal):
+    hub, said = Hub(journal), []
+    await hub.call("default", configure())
+    for now in range(60, 400, 60):
+        forecast = await hub.call("default", calls.GetForecast())
+        said += [(forecast.issued_at, r.variable, r.start, r.end, r.value, r.low, r.high) for r in forecast.items]
+        await hub.call("default", calls.SetClock(now=now))
+        await post(hub, count(now - 60, now % 11))
+    assert rows(journal.forecasts(ALL)) == said != []
+
+
+async def test_created_and_deleted_worlds_stay_so(journal, tmp_path):
+    hub = Hub(journal)
+    await post(hub, count(0, 1))
+    for name in ("kept", "deleted"):
+        await hub.call(name, calls.Configure(threshold=7))
+    joining = asyncio.create_task(hub.call("deleted", calls.Join(name="p")))
+    await asyncio.sleep(0)
+    hub.remove("deleted")
+    hub.remove("default")
+    await joining
+    await hub.call("default", calls.SetClock(now=5))
+    with Journal(crashed(tmp_path)) as recovered:
+        hub = Hub(recovered)
+        assert (hub.world("kept").settings.threshold, hub.world("default").now) == (7, 5)
+        assert rows(recovered.measurements(ALL)) == []
+        with pytest.raises(NotFoundError):
+            hub.world("deleted")
+
+
+def run_sql(sql):
+    def spoil(file):
+        with closing(sqlite3.connect(file, isolation_level=None)) as database:
+            database.execute(sql)
+
+    return spoil
+
+
+def overwrite(offset, content):
+    def spoil(file):
+        with file.open("r+b") as handle:
+            handle.seek(offset)
+            handle.write(content)
+
+    return spoil
+
+
+SPOILERS = {
+    "newer": (run_sql("PRAGMA user_version = 2"), "format 2, newer"),
+    "foreign": (run_sql("PRAGMA application_id = 7"), "not an adhocsim store"),
+    "changed call": (run_sql("UPDATE calls SET caller = 'x'"), "checksum"),
+    "changed snapshot": (run_sql("UPDATE snapshots SET body = CAST(replace(body, '180', '240') AS BLOB)"), "checksum"),
+    "lost table": (run_sql("DROP TABLE measurements"), "damaged"),
+    "garbage": (lambda file: file.write_bytes(b"garbage" * 999), "damaged"),
+    "empty": (lambda file: file.write_bytes(b""), "damaged"),
+    "cut short": (lambda file: file.write_bytes(file.read_bytes()[:9000]), "damaged"),
+    "bad page": (overwrite(4096 * 4, b"\xff" * 4096), "damaged"),
+}
+
+
+@pytest.mark.parametrize("how", SPOILERS)
+async def test_a_newer_or_damaged_store_is_refused_and_left_untouched(journal, tmp_path, how):
+    hub, (spoil, message) = Hub(journal), SPOILERS[how]
+    await hub.call("default", configure())
+    journal.save(journal.realms["default"])
+    await drive([hub], 0, 20)
+    folder = crashed(tmp_path)
+    run_sql("PRAGMA wal_checkpoint")(folder / "store.sqlite")
+    spoil(folder / "store.sqlite")
+    before = {file.name: file.read_bytes() for file in folder.iterdir()}
+    with pytest.raises(StoreError, match=message):
+        Journal(folder)
+    assert {file.name: file.read_bytes() for file in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize("spoil", ["newer", "emptied", "deleted"])
+async def test_the_wal_of_a_refused_store_is_left_untouched_too(journal, tmp_path, spoil):
+    await drive([Hub(journal)], 0, 20)
+    if spoil == "newer":
+        journal._database.execute("PRAGMA user_version = 2")
+    folder = crashed(tmp_path)
+    if spoil != "newer":
+        (folder / "store.sqlite").unlink()
+    if spoil == "emptied":
+        (folder / "store.sqlite").touch()
+    files = [file for file in folder.iterdir() if not file.name.endswith("-shm")]  # That is SQLite's scratch.
+    before = [file.read_bytes() for file in files]
+    with pytest.raises(StoreError, match=r"newer|damaged"):
+        Journal(folder)
+    assert [file.read_bytes() for file in files] == before
+
+
+def test_a_file_is_no_folder_for_a_store(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(StoreError, match="writable folder"):
+        Journal(tmp_path / "file")

@@ -1,0 +1,120 @@
+import dataclasses
+import json
+import math
+import re
+import shutil
+from collections import deque
+from pathlib import Path
+
+import pytest
+
+from stm_server.hub import Hub
+from stm_server.journal import Journal, snapshot
+from stm_server.journal.archive import Selection
+from stm_server.protocol import calls
+from stm_server.protocol.errors import DeniedError, RolledBackError
+from stm_server.realm import Realm
+from tests.stm_server.busy_world import configure, drive, everything_visible
+
+HERE = Path(__file__).parent
+DERIVED = {"rule_prefixes", "followers", "rule", "threshold", "prior", "method"}
+
+
+def state_of(value):
+    """Every field but the caches, found by reflection, so that one that the format forgets shows up."""
+    if dataclasses.is_dataclass(value):
+        return {f.name: state_of(getattr(value, f.name)) for f in dataclasses.fields(value) if f.name[0] != "_"}
+    if isinstance(value, dict):
+        return [(key, state_of(item)) for key, item in value.items()]
+    if isinstance(value, list | deque | tuple):
+        return type(value), [state_of(item) for item in value]
+    return value
+
+
+def records_in(value):
+    if dataclasses.is_dataclass(value):
+        yield value
+        value = [getattr(value, f.name) for f in dataclasses.fields(value)]
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from records_in(item)
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_a_snapshot_restores_every_field(seed):
+    hub = Hub()
+    await hub.call("default", configure())
+    realm = Realm(hub.world("default"), {"p0": "van"})
+    for part in range(12):
+        await drive([hub], f"{seed} {part}", 25)
+        assert state_of(snapshot.load(snapshot.dump(realm))) == state_of(realm)
+
+
+async def test_every_field_is_stored_and_documented_or_else_derived():
+    hub, fields, stored = Hub(), set(), set()
+    await hub.call("default", configure())
+    for part in range(8):
+        await drive([hub], part, 25)
+        world = hub.world("default")
+        fields |= {f.name for record in records_in(world) for f in dataclasses.fields(record) if f.name[0] != "_"}
+        stored |= set(re.findall(r'"(\w+)":', b"".join(snapshot.dump(Realm(world))).decode()))
+    assert {"held", "losses", "until", "offsets", "restores"} <= fields
+    fields -= DERIVED | {"measurements"}
+    assert fields - stored == set()
+    assert fields - set(re.findall(r"`(\w+)`", (HERE.parents[1] / "docs/store-format.md").read_text())) == set()
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_stopping_and_crashing_equal_never_having_stopped(tmp_path, seed):
+    steady, folder = Hub(), tmp_path / "0"
+    await steady.call("default", configure())
+    for life in range(1, 9):
+        with Journal(folder) as journal:
+            hub = Hub(journal)
+            if life == 1:
+                await hub.call("default", configure())
+            assert await everything_visible(hub) == await everything_visible(steady)
+            await drive([steady, hub], f"{seed} {life}", 50)
+            if life % 3:  # A copy of the files as they stand is what a crash leaves.
+                folder = shutil.copytree(folder, tmp_path / str(life))
+    assert len(steady.world("default").rollbacks) > 10
+
+
+async def test_a_world_of_many_parts_comes_back_whole():
+    hub = Hub()
+    await hub.call("default", calls.Join(name="p"))
+    values = {f"v{i}": [i / 7] for i in range(2500)}
+    await hub.call(
+        "default", calls.WriteSeries(process="p", epoch=0, serial=1, start=0, step=1, steps=1, values=values)
+    )
+    parts = list(snapshot.dump(Realm(hub.world("default"))))
+    assert state_of(snapshot.load(iter(parts)).world) == state_of(hub.world("default"))
+    with pytest.raises(ValueError, match="lacks a part"):
+        snapshot.load(iter(parts[:-1]))
+
+
+async def test_the_committed_store_of_version_1_opens(tmp_path):
+    """It holds a snapshot of a busy world and calls still to replay. Never regenerate it: add one for a new version."""
+    shutil.copy(HERE / "stores/version-1.sqlite", tmp_path / "store.sqlite")
+    expected = json.loads((HERE / "stores/version-1.json").read_text())
+    with Journal(tmp_path) as journal:
+        hub = Hub(journal)
+        assert sorted(hub.worlds) == ["default", "town"]
+        assert hub.world("default").now == expected["now"]
+        assert {name: p.epoch for name, p in hub.world("default").processes.items()} == expected["epochs"]
+        assert len((await hub.call("default", calls.GetRollbacks())).items) == expected["rollbacks"]
+        for variable, pieces in expected["estimates"].items():
+            detail = await hub.call("default", calls.GetDetail(variable=variable))
+            assert detail.model_dump(mode="json")["estimates"] == pieces
+        everything = Selection("default", None, -math.inf, math.inf)
+        assert sum(map(len, journal.measurements(everything))) == expected["measurements"]
+        assert sum(map(len, journal.forecasts(everything))) == expected["forecast_rows"]
+
+        assert (await hub.call("town", calls.GetValue(variable="level", time=30))).value == 900
+        with pytest.raises(RolledBackError):
+            await hub.call("town", calls.Wait(process="van", epoch=0), caller="van")
+        with pytest.raises(DeniedError):
+            await hub.call("town", calls.Leave(process="van"), caller="another")
+        repeat = calls.Measure(items=[calls.Report(variable="level", value=900)])
+        assert len((await hub.call("town", repeat, "first")).rollbacks) == 1
+        await drive([hub], 0, 50)
