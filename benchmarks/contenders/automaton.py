@@ -3,8 +3,8 @@
 import tracemalloc
 from pathlib import Path
 from statistics import median
-from time import perf_counter
-from timeit import repeat
+from time import perf_counter, process_time
+from timeit import timeit
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +66,7 @@ def _run(area: Area, duration_s: int, seed: int) -> Outcome:
 
 
 def cost(size: int, runs: int) -> Cost:
-    """What a grid costs once traffic has filled it."""
+    """What a grid costs once traffic has filled it, in processor time."""
     warm_up()
     area = Area(grid(size))
     tracemalloc.start()
@@ -74,17 +74,15 @@ def cost(size: int, runs: int) -> Cost:
     engine_mb = tracemalloc.get_traced_memory()[0] / 2**20
     tracemalloc.stop()
     _fill(engine, size)
-    full, duration_s = engine.snapshot(), 600
-    wall_s = median(
-        repeat(lambda: drive(engine, duration_s), lambda: engine.restore(full), number=1, repeat=runs)
-    )
-    engine.restore(full)
-    updates = sum(tally.vehicle_seconds.sum() for tally in drive(engine, duration_s))
-    snapshot_s = median(repeat(lambda: engine.restore(engine.snapshot()), number=1, repeat=51))
-    snapshot_mb = sum(array.nbytes for array in full[1]) / 2**20
-    return Cost(
-        len(area.links), 1e9 * wall_s / updates, engine_mb, snapshot_mb, snapshot_s * duration_s / wall_s
-    )
+    update_s, step_s, duration_s = [], [], 600
+    for _ in range(runs):
+        began = process_time()
+        tallies = drive(engine, duration_s)
+        step_s.append((process_time() - began) / duration_s)
+        update_s.append(step_s[-1] * duration_s / sum(tally.vehicle_seconds.sum() for tally in tallies))
+    snapshot_s = timeit(lambda: engine.restore(engine.snapshot()), timer=process_time, number=100) / 100
+    snapshot_mb = sum(array.nbytes for array in engine.snapshot()[1]) / 2**20
+    return Cost(len(area.links), 1e9 * median(update_s), engine_mb, snapshot_mb, snapshot_s / median(step_s))
 
 
 def two_core_gain(size: int, runs: int) -> float:

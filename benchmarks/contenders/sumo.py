@@ -59,9 +59,7 @@ def _write_net(folder: Path, network: Network) -> Path:
         ("edge", {"id": link.id, "from": link.source, "to": link.target, "speed": link.speed_kmh / 3.6})
         for link in network.links
     ]
-    turns: list[_Element] = [
-        ("connection", {"from": turn.source, "to": turn.target}) for turn in network.turns
-    ]
+    turns: list[_Element] = [("connection", {"from": turn.source, "to": turn.target}) for turn in network.turns]
     files = [
         f"--{kind}-files={_write(folder, f'{kind}s', elements)}"
         for kind, elements in (("node", nodes), ("edge", edges), ("connection", turns))

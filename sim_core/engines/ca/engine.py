@@ -45,9 +45,10 @@ class CellularAutomaton(ArrayEngine):
             vehicles=np.zeros((replications, self._roads.slots), VEHICLE),
             counts=np.zeros((replications, len(self._roads.lanes)), np.int32),
             gates=np.zeros((replications, len(area.links)), GATE),
-            random=streams(replications, seed, 1).reshape(replications, 1),
+            # Only a row's first stream is used. The rest keep two threads off one cache line.
+            random=streams(replications, seed, 1).reshape(replications, 1).repeat(16, axis=1),
         )
-        self.state = (self._traffic.counts, self._traffic.gates.view(np.uint8), self._traffic.random)
+        self.state = (self._traffic.counts, self._traffic.gates.view(np.uint8), self._traffic.random[:, 0])
         self._threads = min(threads or os.cpu_count() or 1, replications)
         self._workspace = self._new_workspace()
 

@@ -2,6 +2,7 @@
 
 import math
 
+from sim_core.engines.ca.prefetch import LEAD, prefetch
 from sim_core.engines.ca.roads import CELL, CERTAIN, NOWHERE, PERMITTED, PROTECTED, YELLOW, Roads
 from sim_core.engines.ca.traffic import (
     FAR,
@@ -50,6 +51,8 @@ def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int) -> 
     """
     arriving, held = work.arriving, 0
     for i in range(count):
+        prefetch(roads.lanes, arriving[min(i + 2 * LEAD, count - 1)])
+        prefetch(traffic.vehicles, roads.lanes[arriving[min(i + LEAD, count - 1)]].first_slot)
         lane = arriving[i]
         if traffic.vehicles[roads.lanes[lane].first_slot].speed < CELL:
             pick = int(uniform(traffic.random, 0) * (held + 1))
@@ -57,8 +60,21 @@ def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int) -> 
             arriving[held] = arriving[pick]
             arriving[pick] = lane
             held += 1
-    for lane in arriving[:count]:
-        _move_first(roads, traffic, work, lane)
+    for i in range(count):
+        later, sooner = arriving[min(i + LEAD, count - 1)], arriving[min(i + LEAD // 2, count - 1)]
+        _look_ahead(roads, traffic, work, later, sooner)
+        _move_first(roads, traffic, work, arriving[i])
+
+
+@inlined
+def _look_ahead(roads: Roads, traffic: Traffic, work: Workspace, later: int, sooner: int) -> None:
+    """Start to load what two lanes will need: the turn of the later one, and the target of the sooner."""
+    prefetch(roads.turns, traffic.vehicles[roads.lanes[later].first_slot].turn)
+    prefetch(work.lanes, later)
+    target = roads.turns[traffic.vehicles[roads.lanes[sooner].first_slot].turn].target
+    prefetch(roads.links, target)
+    prefetch(work.links, target)
+    prefetch(traffic.gates, target)
 
 
 @inlined

@@ -15,6 +15,7 @@ from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.engines.ca.gates import set_gates, work_gates
 from sim_core.engines.ca.junctions import cross_nodes, switch_lights
 from sim_core.engines.ca.lane_changes import change_lanes
+from sim_core.engines.ca.prefetch import LEAD, prefetch
 from sim_core.engines.ca.roads import CELL, PERMITTED, RED, TICK_M, TICKS_PER_KMH, Roads, Table
 from sim_core.engines.ca.traffic import (
     Traffic,
@@ -78,6 +79,9 @@ def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
         if count == 0:
             log.room = road.length
             continue
+        upcoming = roads.lanes[np.uint64(min(lane + 2 * LEAD, len(roads.lanes) - 1))].first_slot
+        prefetch(traffic.vehicles, upcoming)
+        prefetch(traffic.vehicles, upcoming + 5)  # the next cache line
         first = traffic.vehicles[np.uint64(road.first_slot)]
         arrives = (first.to_go < road.top_speed + CELL) & (work.colours[np.uint32(first.turn)] != RED)
         work.arriving[np.uint64(arriving)] = work.abreast[np.uint64(abreast)] = lane
