@@ -230,9 +230,7 @@ def test_links_shorter_than_a_vehicle_neither_choke_nor_lose_traffic(start):
     assert busy.waiting.mean(0).sum() < 10
     drained = run(engine, 600)
     assert not drained.vehicles.any()
-    np.testing.assert_array_equal(
-        busy.left[:, -1] + drained.left[:, -1], busy.entered[:, 0] + busy.waiting[:, 0]
-    )
+    np.testing.assert_array_equal(busy.left[:, -1] + drained.left[:, -1], busy.entered[:, 0] + busy.waiting[:, 0])
 
 
 def test_an_area_takes_inflow_at_its_boundary_and_only_counts_what_leaves(start):
