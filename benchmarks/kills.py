@@ -144,10 +144,10 @@ async def survive(plan: Plan, kills: int) -> Result:
                 back_s.append(seconds)
                 lost += missing
             witness.may_reach = math.inf
-    return Result(witness.acknowledged, lost, back_s, _final_vph(run.result()))
+    return Result(witness.acknowledged, lost, back_s, final_vph(run.result()))
 
 
-def _final_vph(record: Record) -> float:
+def final_vph(record: Record) -> float:
     return fmean(
         row.value for row in record.forecasts if (row.issued_at, row.variable) == (record.plan.end, "flow:eb10")
     )
@@ -165,7 +165,7 @@ def main() -> None:
     print(f"{len(result.back_s)} kills, {result.acknowledged:,} calls acknowledged, {len(result.lost)} items lost")
     print(f"fleet back in {median(result.back_s):.1f} s, at worst {max(result.back_s):.1f} s")
     print(f"final forecast of eb10: {result.forecast_vph:.1f} veh/h, {error:+.1%} from theory's {THEORY_VPH:.1f}")
-    print(f"the same run in memory, never killed: {_final_vph(asyncio.run(run_plan(plan))):.1f} veh/h")
+    print(f"the same run in memory, never killed: {final_vph(asyncio.run(run_plan(plan))):.1f} veh/h")
     if result.lost or max(result.back_s) > 5 or abs(error) > TOLERANCE:
         sys.exit("\n".join(["FAILED", *result.lost[:20]]))
 

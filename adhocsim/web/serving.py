@@ -63,6 +63,7 @@ def serve_until_stopped(
 ) -> None:
     access = Access(read_tokens(tokens) if tokens else None, hosts, {"POST /incidents": "sensor"})
     _log_as_json("warning" if as_child else log_level)
+    gc.disable()  # Loading a store makes no garbage, and takes twice as long with the collector looking for some.
     with _open(data, retention_days) as journal:
         server = _Server(Hub(journal), access)
         # Uvicorn raises the signal again once it has stopped, which must not keep the journal from closing.
@@ -97,3 +98,4 @@ def _calm_the_collector() -> None:
     """A world is millions of small objects without cycles, and each full collection visits them all."""
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
+    gc.enable()

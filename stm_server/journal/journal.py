@@ -36,7 +36,7 @@ _KINDS: dict[str, type[calls.Call[Any]]] = {
 _REPLAY_S = 0.5
 _TAIL_BYTES = 4 << 20
 """A small world is compacted once its calls would take `_REPLAY_S` to replay, or are this large."""
-_WORK_PER_SNAPSHOT = 8
+_WORK_PER_SNAPSHOT = 4
 """A large one waits until its calls have cost this many snapshots, in time or in bytes."""
 
 

@@ -87,12 +87,14 @@ def _timeline(items: _Form) -> _Form:
 
 
 _NAMES = _Form(sorted, set)
+_COLUMNS = _Form(lambda rows: list(zip(*rows, strict=True)), lambda columns: list(zip(*columns, strict=True)))
+"""Plain tuples, of which there are millions. A few long arrays load much faster than many short ones."""
 _POSTED = _Form(
     lambda posted: list(posted.values()),
     lambda stored: {slot_of(measurement): measurement for measurement in map(Measurement.model_validate, stored)},
 )
 _READINGS = _timeline(_rows(Reading, "value kind spread"))
-_ESTIMATES = _record(Estimates, by_writer=_mapping(_timeline(_array(tuple))))
+_ESTIMATES = _record(Estimates, by_writer=_mapping(_timeline(_COLUMNS)))
 _AWAITED = _record(Awaited, "rollback start end")
 _OUTLOOK = _record(
     Outlook, "counted dispersion changed_at level error offsets step", samples=_rows(Sample, "start end value usual")
@@ -101,7 +103,7 @@ _VARIABLE = _record(
     Variable,
     "name trusted refuted_until",
     estimates=_ESTIMATES,
-    reads=_mapping(_timeline(_array(tuple))),
+    reads=_mapping(_timeline(_COLUMNS)),
     measured=_optional(_record(Measurements, posted=_POSTED, values=_READINGS, counts=_READINGS)),
     outlook=_optional(_OUTLOOK),
     awaited=_mapping(_AWAITED),
