@@ -15,10 +15,11 @@ from sse_starlette import EventSourceResponse
 from stm_server.hub import Hub
 from stm_server.journal import Journal
 from stm_server.journal.archive import FORECAST_COLUMNS, MEASUREMENT_COLUMNS, Row, Selection
+from stm_server.limits import check_batch, check_json_batch
 from stm_server.openapi import MEASURE_BODY, body_of
 from stm_server.protocol import calls, replies
-from stm_server.protocol.base import MAX_BATCH, Message, Name, Serial, WorldName
-from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError
+from stm_server.protocol.base import Message, Name, Serial, WorldName
+from stm_server.protocol.errors import InvalidError, NotFoundError
 from stm_server.protocol.settings import Settings
 
 FileReader = Callable[[bytes, Mapping[str, str], Settings], Sequence[calls.Report]]
@@ -100,8 +101,7 @@ def routes(hub: Hub, read_file: FileReader | None, write_csv: CsvWriter | None) 
             raise InvalidError("this server takes measurements as JSON only")
         else:
             reports = await run_in_threadpool(read_file, body, request.query_params, settings)
-            if len(reports) > MAX_BATCH:
-                raise LimitError(f"the file holds {len(reports)} measurements, over the limit of {MAX_BATCH}. Split it")
+            check_batch(reports)
             call = calls.Measure(items=list(reports))
         return as_json(await hub.call(world, call, key, request.state.caller))
 
@@ -180,6 +180,7 @@ def _parse(kind: type[_Call], body: bytes) -> _Call:
 
 
 def _parse_reports(body: bytes) -> calls.Measure:
+    check_json_batch(body)
     if body.startswith(b"["):
         return _parse(calls.Measure, b'{"items":%b}' % body)
     if body[1:].lstrip().startswith(b'"items"'):

@@ -2,14 +2,17 @@
 
 import re
 from array import array
-from itertools import accumulate
+from collections.abc import Iterable
+from itertools import accumulate, islice
 
+from stm_server.protocol.base import MAX_BATCH
 from stm_server.protocol.errors import LimitError
 
 MAX_BODY_BYTES = 64 << 20
 MAX_NESTING = 64
 
 _OPENS_JSON = re.compile(rb"\s*[\[{]")
+_REPORT = re.compile(rb'"variable"\s*:')
 _ESCAPE = re.compile(rb"\\.")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _STEP_IN_DEPTH = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
@@ -22,6 +25,16 @@ def looks_like_json(body: bytes) -> bool:
 def check_size(size_bytes: int) -> None:
     if size_bytes > MAX_BODY_BYTES:
         raise LimitError(f"the body is over the limit of {MAX_BODY_BYTES >> 20} MiB. Send it in parts")
+
+
+def check_batch(reports: Iterable[object]) -> None:
+    if any(islice(reports, MAX_BATCH, None)):
+        raise LimitError(f"a call takes at most {MAX_BATCH} measurements. Send them in parts")
+
+
+def check_json_batch(body: bytes) -> None:
+    """Count the reports before parsing them, which would take far longer."""
+    check_batch(_REPORT.finditer(body))
 
 
 def check_nesting(body: bytes) -> None:

@@ -1,5 +1,6 @@
 """Runs the server in this process."""
 
+import asyncio
 import gc
 import logging
 import os
@@ -25,6 +26,7 @@ from stm_server.logs import JsonFormatter
 
 _log = logging.getLogger(__name__)
 _DAY_S = 86400
+_GRACE_S = 2
 
 
 class _Server(uvicorn.Server):
@@ -32,14 +34,25 @@ class _Server(uvicorn.Server):
         app = create_app(hub, access=access, write_csv=csv_chunks)
         super().__init__(
             uvicorn.Config(
-                app, log_config=None, access_log=False, ws="none", timeout_graceful_shutdown=2, timeout_keep_alive=75
+                app,
+                log_config=None,
+                access_log=False,
+                ws="none",
+                timeout_graceful_shutdown=2 * _GRACE_S,
+                timeout_keep_alive=75,
             )
         )
         self._hub = hub
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._hub.close()
+        asyncio.get_running_loop().call_later(_GRACE_S, self._hang_up)
         await super().shutdown(sockets)
+
+    def _hang_up(self) -> None:
+        """A client that has stalled in the middle of a request or a reply must not hold the server up."""
+        for connection in list(self.server_state.connections):
+            connection.transport.abort()
 
     def stop(self, *_: object) -> None:
         self.should_exit = True

@@ -83,6 +83,7 @@ class Store:
             database = sqlite3.connect(self._file, isolation_level=None, timeout=0.1, check_same_thread=False)
             self._held.callback(database.close)
             database.executescript(
+                "PRAGMA journal_mode = WAL;"  # A backup is not in that mode.
                 f"PRAGMA journal_size_limit = {_WAL_BYTES}; PRAGMA secure_delete = OFF; PRAGMA fullfsync = ON;"
                 "BEGIN IMMEDIATE; DELETE FROM calls WHERE 0; COMMIT"  # Fails now if the file is read-only.
             )

@@ -64,7 +64,7 @@ BAD = {
     "origin": ("PUT ", '{"clock": "wall", "origin": "0001-01-01T00:00:00"}', 422, "origin"),
     "nesting": ("PUT ", nested(MAX_NESTING + 1), 413, "nested"),
     "nesting elsewhere": ("POST /incidents", "[" * 1_000_000, 413, "nested"),
-    "batch": ("POST /measurements", f"[{','.join([REPORT] * (MAX_BATCH + 1))}]", 422, str(MAX_BATCH)),
+    "batch": ("POST /measurements", f"[{','.join([REPORT] * (MAX_BATCH + 1))}]", 413, str(MAX_BATCH)),
     "no archive": ("GET /exports/forecasts.csv", "", 404, "--data"),
 }
 

@@ -171,6 +171,16 @@ async def test_created_and_deleted_worlds_stay_so(journal, tmp_path):
             hub.world("deleted")
 
 
+async def test_a_backup_of_a_running_server_can_be_served(journal, tmp_path):
+    hub = Hub(journal)
+    await drive([hub], 0, 50)
+    (tmp_path / "backup").mkdir()
+    run_sql(f"VACUUM INTO '{tmp_path}/backup/store.sqlite'")(tmp_path / "data/store.sqlite")
+    with Journal(tmp_path / "backup") as restored:
+        assert await everything_visible(Hub(restored)) == await everything_visible(hub)
+        assert restored._database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+
+
 def run_sql(sql):
     def spoil(file):
         with closing(sqlite3.connect(file, isolation_level=None)) as database:

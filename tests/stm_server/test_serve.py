@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -30,19 +31,22 @@ def refusal(*flags):
 
 @posix_only
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_stops_it_cleanly_despite_a_listener(tmp_path, stop):
+def test_a_signal_stops_it_cleanly_despite_a_listener_and_a_stalled_upload(tmp_path, stop):
     with (
         Server("--data", tmp_path, "--log-level", "debug", stderr=subprocess.PIPE) as server,
         world_at(server) as world,
     ):
+        stalled = socket.create_connection((world.base_url.host, world.base_url.port))
+        stalled.sendall(b"PUT /v1/worlds/default HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{")
         world.post("/measurements", json={"variable": "line\nbreak", "value": 1})
         with world.stream("GET", "/events?after=0") as events:
             lines = events.iter_lines()
             assert next(lines) == "id: 1"
             server.process.send_signal(stop)
             log = [json.loads(line) for line in server.process.communicate(timeout=30)[1].splitlines()]
+        stalled.close()
     assert server.process.returncode == 0
-    assert [line["message"] for line in log] == ["started", "measurement", "request", "request", "stopped"]
+    assert [line["message"] for line in log] == ["started", "measurement", *["request"] * 3, "stopped"]
     assert sorted(file.name for file in tmp_path.iterdir()) == ["lock", "store.sqlite"]
 
 
