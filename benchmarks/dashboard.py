@@ -119,7 +119,7 @@ def responsiveness(world: rig.World, browser: Any, repeats: int) -> dict[str, fl
         }
 
 
-def call_ms(world: rig.World, calls: int = 4000) -> float:
+def call_ms(world: rig.World, calls: int = 2000) -> float:
     """The mean time of a call that makes an event. A mean, so that a rare long wait counts."""
     began = time.perf_counter()
     for _ in range(calls):

@@ -80,7 +80,7 @@ def test_a_world_without_roads_gets_the_chart_the_timeline_the_form_and_scores(s
     page = visit(world.page_url)
     page.get_by_label("Variable", exact=True).first.select_option("level:mouth")
     expect(page.locator("#variable-summary b")).to_have_text("1.5")
-    expect(page.locator("#scores tbody tr").first).to_contain_text("level1 min0.25")
+    expect(page.locator("#scores tbody tr").first.locator("td")).to_contain_text(["level", "1 min", "0.25"])
     expect(page.locator("#map-panel")).to_be_hidden()
 
     page.locator("[name=target]").fill("rain:hill")
@@ -89,7 +89,7 @@ def test_a_world_without_roads_gets_the_chart_the_timeline_the_form_and_scores(s
     expect(page.locator("#status")).to_have_text("Settling")
     expect(page.locator(".sentence")).to_contain_text("rain:hill as no data, but measurements made it 500")
     page.locator("#variable").select_option("level:weir")
-    expect(page.locator("#variable-summary")).to_contain_text("Stale")
+    expect(page.locator("#variable-summary")).to_contain_text("(stale)")
 
     world.publish("upper", {"level:weir": 9}, reads=["rain:hill"])
     expect(page.locator("#settling")).to_have_text("The cascade is waiting for lower")

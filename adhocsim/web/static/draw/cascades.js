@@ -9,11 +9,21 @@ export function cascadesOf(rollbacks) {
   return cascade;
 }
 
+/** A rollback, its ancestors and its children. */
+export function lineage(rollback, rollbacks, byId) {
+  const kin = new Set(rollbacks.filter(({ parent }) => parent === rollback.id));
+  for (let ancestor = rollback; ancestor; ancestor = byId.get(ancestor.parent)) kin.add(ancestor);
+  return kin;
+}
+
 export function explain(rollback, parent, clock) {
   const { process, variable, cause, rule } = rollback;
-  const [was, became, limit] = [rollback.was, rollback.became, rollback.tolerance].map((value) => amount(value, variable));
+  const [was, became, limit] = [rollback.was, rollback.became, rollback.tolerance].map((value) =>
+    amount(value, variable),
+  );
   const [at, time] = [rollback.at, rollback.time].map((moment) => clock(moment, { seconds: true }));
-  const source = cause === "sensor" ? "measurements" : parent ? `its peers, after ${parent.process} rolled back,` : "its peers";
+  const source =
+    cause === "sensor" ? "measurements" : parent ? `its peers, after ${parent.process} rolled back,` : "its peers";
   const read = `it had read ${variable} as ${was}, but`;
   const gap = rollback.was == null || rollback.became == null;
   const reason = {

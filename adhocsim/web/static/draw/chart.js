@@ -3,7 +3,7 @@
 import uPlot from "../vendor/uplot/uPlot.esm.js";
 import { COLOURS, FONT } from "./colours.js";
 import { emptyNote, html, key, onResize } from "./dom.js";
-import { TIME_STEPS_S, number, tickStyle } from "./format.js";
+import { number, timeTicks } from "./format.js";
 
 const STYLES = {
   line: { width: 2.25 },
@@ -20,6 +20,8 @@ export function markFuture(context, x, { left, top, width, height }, ratio = 1) 
   context.save();
   context.fillStyle = "#17212b0a";
   context.fillRect(x, top, left + width - x, height);
+  context.fillStyle = "white";
+  context.fillRect(x - 1.5 * ratio, top, 3.25 * ratio, height);
   context.fillStyle = COLOURS.ink;
   context.fillRect(x - ratio / 2, top - 3 * ratio, 1.25 * ratio, height + 3 * ratio);
   context.font = `600 ${FONT.replace("12", 12 * ratio)}`;
@@ -64,10 +66,11 @@ export class Chart {
     const { series, band, unit, clock, xLabel } = this.spec;
     const axis = { font: FONT, labelFont: FONT, labelSize: 16, stroke: COLOURS.muted, ticks: { show: false } };
     const grid = { stroke: COLOURS.grid, width: 1 };
-    const times = clock && {
-      incrs: TIME_STEPS_S,
-      values: (_, ticks, _axis, _space, step) => ticks.map((time) => this.spec.clock(time, tickStyle(step))),
-    };
+    const ticks =
+      (part) =>
+      ({ scales: { x }, width }) =>
+        timeTicks(x.min, x.max, width - 80, this.spec.clock).map((tick) => tick[part]);
+    const times = clock && { splits: ticks(0), values: ticks(1) };
     const edge = { stroke: "transparent", points: { show: false } };
     this.plot?.destroy();
     this.frame.replaceChildren();
@@ -79,7 +82,7 @@ export class Chart {
       cursor: { y: false, points: { show: false }, drag: { x: this.spec.now == null } },
       scales: { x: { time: false }, y: { range: (_, least, most) => range(least, most, unit) } },
       axes: [
-        { ...axis, grid, size: 26, space: 80, label: xLabel, ...times },
+        { ...axis, grid, size: 26, space: 60, label: xLabel, ...times },
         { ...axis, grid, size: 48, label: unit || undefined },
       ],
       series: [{}, ...(band ? [edge, edge] : []), ...series.map(look)],
@@ -88,7 +91,9 @@ export class Chart {
     };
     this.plot = new uPlot(options, data, this.frame);
     this.plot.over.append(this.tip);
-    const entries = new Map(series.map((line) => [line.label, key(line.style ?? "line", line.label, COLOURS[line.colour])]));
+    const entries = new Map(
+      series.map((line) => [line.label, key(line.style ?? "line", line.label, COLOURS[line.colour])]),
+    );
     this.legend.replaceChildren(...[...entries.values()].reverse());
     if (band) this.legend.append(key("band", band.label, COLOURS[band.colour]));
   }
@@ -102,7 +107,10 @@ export class Chart {
     const i = cursor.idx;
     this.tip.hidden = i == null;
     if (i == null) return;
-    const lines = series.filter((line) => line.values[i] != null).reverse().slice(0, 14);
+    const lines = series
+      .filter((line) => line.values[i] != null)
+      .reverse()
+      .slice(0, 14);
     this.tip.replaceChildren(
       html("b", {}, clock ? clock(x[i], { seconds: true, day: true }) : number(x[i])),
       ...lines.map((line) => html("div", {}, `${line.name ?? line.label}: ${number(line.values[i])}`)),

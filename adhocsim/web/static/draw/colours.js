@@ -4,15 +4,34 @@ import { html } from "./dom.js";
 import { clamp, number, unitOf } from "./format.js";
 
 export const COLOURS = {
-  ink: "#17212b", muted: "#566573", grid: "#e6eaee", none: "#c3cad1", faint: "#a9c6dc",
-  orange: "#d55e00", blue: "#0072b2", green: "#009e73", pink: "#b8528b",
+  ink: "#17212b",
+  muted: "#566573",
+  grid: "#e6eaee",
+  none: "#c3cad1",
+  faint: "#a9c6dc",
+  orange: "#d55e00",
+  blue: "#0072b2",
+  green: "#009e73",
+  pink: "#b8528b",
 };
 export const CAUSE_COLOURS = { sensor: COLOURS.orange, peer: COLOURS.blue };
 export const FONT = '12px system-ui, "Segoe UI", Roboto, "Liberation Sans", sans-serif';
 
 const SHADES = 24;
-const COOL = ramp([[190, 222, 105], [84, 190, 112], [33, 145, 140], [56, 86, 140], [68, 1, 84]]);
-const WARM = ramp([[176, 222, 190], [240, 190, 80], [230, 110, 50], [170, 35, 75], [50, 10, 70]]);
+const COOL = ramp([
+  [190, 222, 105],
+  [84, 190, 112],
+  [33, 145, 140],
+  [56, 86, 140],
+  [68, 1, 84],
+]);
+const WARM = ramp([
+  [176, 222, 190],
+  [240, 190, 80],
+  [230, 110, 50],
+  [170, 35, 75],
+  [50, 10, 70],
+]);
 
 function ramp(stops) {
   return Array.from({ length: SHADES }, (_, i) => {

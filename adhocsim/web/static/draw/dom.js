@@ -34,7 +34,13 @@ export const key = (shape, label, color) =>
 export function table(columns, rows) {
   const align = (i) => ({ class: columns[i].startsWith(">") && "number" });
   const head = columns.map((name, i) => html("th", { scope: "col", ...align(i) }, name.replace(/^>/, "")));
-  const body = rows.map((row) => html("tr", {}, row.map((cell, i) => html("td", align(i), cell))));
+  const body = rows.map((row) =>
+    html(
+      "tr",
+      {},
+      row.map((cell, i) => html("td", align(i), cell)),
+    ),
+  );
   return html("table", {}, html("thead", {}, html("tr", {}, head)), html("tbody", {}, body));
 }
 

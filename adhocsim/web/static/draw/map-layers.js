@@ -60,16 +60,30 @@ export function paintMarks(context, lines, marks, roadWidth) {
     else {
       Object.assign(context, { fillStyle: shape === "incident" ? COLOURS.ink : COLOURS.orange, strokeStyle: "white" });
       if (shape === "incident") context.arc(x, y, 9, 0, 2 * Math.PI);
-      else for (const [dx, dy] of [[0, -10], [9, 6], [-9, 6]]) context.lineTo(x + dx, y + dy);
+      else
+        for (const [dx, dy] of [
+          [0, -10],
+          [9, 6],
+          [-9, 6],
+        ])
+          context.lineTo(x + dx, y + dy);
     }
     context.closePath();
     context.fill();
     context.stroke();
-    if (shape === "incident") stroke(context, [1, -1].map((s) => [[x - 4, y - 4 * s], [x + 4, y + 4 * s]]), {});
+    if (shape === "incident")
+      stroke(
+        context,
+        [1, -1].map((s) => [
+          [x - 4, y - 4 * s],
+          [x + 4, y + 4 * s],
+        ]),
+        {},
+      );
   }
 }
 
-/** Name each area above its top, unless another name is there already. */
+/** Name a tall area in its middle and a flat one at its edge, wherever no other name is. */
 export function paintLabels(context, lines, areas, roadWidth, width) {
   Object.assign(context, { font: `600 ${FONT}`, textAlign: "center", strokeStyle: "white", lineWidth: 3 });
   const taken = [];
@@ -80,7 +94,8 @@ export function paintLabels(context, lines, areas, roadWidth, width) {
     const x = clamp((left + right) / 2, half, width - half);
     const free = (y) => y > 12 && !taken.some(([tx, ty, th]) => Math.abs(tx - x) < th + half && Math.abs(ty - y) < 15);
     const margin = 2 * roadWidth + 9;
-    const y = (bottom - top > 120 && areas.length > 1 ? [(top + bottom) / 2] : [top - margin, bottom + margin + 9]).find(free);
+    const inside = [0, 18, -18].map((shift) => (top + bottom) / 2 + shift);
+    const y = (bottom - top > 120 && areas.length > 1 ? inside : [top - margin, bottom + margin + 9]).find(free);
     if (y === undefined) continue;
     taken.push([x, y, half]);
     context.fillStyle = colour;

@@ -21,12 +21,21 @@ export class NetworkMap {
     this.canvas = html("canvas");
     const tip = html("div", { class: "tip", hidden: true });
     const label = "Map of the network. Arrow keys pan, plus and minus zoom, and 0 shows all.";
-    this.frame = html("div", { class: "map-view", tabindex: 0, role: "application", "aria-label": label }, this.canvas, tip);
-    const button = (name, text, click) => html("button", { type: "button", "aria-label": name, title: name, click }, text);
-    const buttons = html("div", { class: "zoom" },
+    this.frame = html(
+      "div",
+      { class: "map-view", tabindex: 0, role: "application", "aria-label": label },
+      this.canvas,
+      tip,
+    );
+    const button = (name, text, click) =>
+      html("button", { type: "button", "aria-label": name, title: name, click }, text);
+    const buttons = html(
+      "div",
+      { class: "zoom" },
       button("Zoom in", "+", () => this.#zoom(1.5)),
       button("Zoom out", "−", () => this.#zoom(1 / 1.5)),
-      button("Show all", "Fit", () => this.#fit()));
+      button("Show all", "Fit", () => this.#fit()),
+    );
     parent.replaceChildren(html("div", { class: "map" }, this.frame, buttons));
     listen(this.frame, {
       pan: (dx, dy) => this.#move({ ...this.view, x: this.view.x + dx, y: this.view.y + dy }),
@@ -110,14 +119,20 @@ export class NetworkMap {
     const { scale, x, y } = this.view;
     const lines = new Map();
     for (const { id, points, box } of this.roads.links) {
-      const outside = x + box[2] * scale < -20 || x + box[0] * scale > this.width + 20 ||
-        y - box[1] * scale < -20 || y - box[3] * scale > this.height + 20;
+      const outside =
+        x + box[2] * scale < -20 ||
+        x + box[0] * scale > this.width + 20 ||
+        y - box[1] * scale < -20 ||
+        y - box[3] * scale > this.height + 20;
       if (outside) continue;
-      lines.set(id, points.map(([px, py], i) => {
-        const [[ax, ay], [bx, by]] = [points[i - 1] ?? points[i], points[i + 1] ?? points[i]];
-        const push = offset / (Math.hypot(bx - ax, by - ay) || 1);
-        return [x + px * scale + (by - ay) * push, y - py * scale + (bx - ax) * push];
-      }));
+      lines.set(
+        id,
+        points.map(([px, py], i) => {
+          const [[ax, ay], [bx, by]] = [points[i - 1] ?? points[i], points[i + 1] ?? points[i]];
+          const push = offset / (Math.hypot(bx - ax, by - ay) || 1);
+          return [x + px * scale + (by - ay) * push, y - py * scale + (bx - ax) * push];
+        }),
+      );
     }
     return lines;
   }

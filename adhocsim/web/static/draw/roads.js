@@ -15,10 +15,13 @@ export class Roads {
     this.detectors = network.detectors ?? [];
     this.longestCycleS = network.nodes.reduce((most, { signal }) => Math.max(most, sum(signal?.phases_s ?? [])), 0);
     this.box = bounds(this.links.flatMap((link) => link.points));
-    this.typicalLength = this.links.map((link) => Math.hypot(link.box[2] - link.box[0], link.box[3] - link.box[1]))
+    this.typicalLength = this.links
+      .map((link) => Math.hypot(link.box[2] - link.box[0], link.box[3] - link.box[1]))
       .sort((a, b) => a - b)[this.links.length >> 1];
     const weight = (turn) => turn.share * this.byId.get(turn.source).lanes;
-    const turns = (network.turns ?? []).filter((turn) => turn.direction !== "back").sort((a, b) => weight(b) - weight(a));
+    const turns = (network.turns ?? [])
+      .filter((turn) => turn.direction !== "back")
+      .sort((a, b) => weight(b) - weight(a));
     for (const turn of turns) {
       const [source, target] = [this.byId.get(turn.source), this.byId.get(turn.target)];
       source.next.push(target);
@@ -30,8 +33,8 @@ export class Roads {
   routeThrough(link) {
     const route = [link];
     const fresh = (links) => links.find((other) => !route.includes(other));
-    for (let next; route.length < LONGEST_ROUTE / 2 && (next = fresh(route[0].previous)); ) route.unshift(next);
-    for (let next; route.length < LONGEST_ROUTE && (next = fresh(route.at(-1).next)); ) route.push(next);
+    for (let next; route.length < LONGEST_ROUTE / 2 && (next = fresh(route[0].previous));) route.unshift(next);
+    for (let next; route.length < LONGEST_ROUTE && (next = fresh(route.at(-1).next));) route.push(next);
     return route;
   }
 
@@ -52,7 +55,12 @@ export class Roads {
 export function bounds(points) {
   const box = [Infinity, Infinity, -Infinity, -Infinity];
   for (const [x, y] of points) {
-    [box[0], box[1], box[2], box[3]] = [Math.min(box[0], x), Math.min(box[1], y), Math.max(box[2], x), Math.max(box[3], y)];
+    [box[0], box[1], box[2], box[3]] = [
+      Math.min(box[0], x),
+      Math.min(box[1], y),
+      Math.max(box[2], x),
+      Math.max(box[3], y),
+    ];
   }
   return box;
 }

@@ -28,7 +28,12 @@ export class TimeSpace {
     const { route, rows, start, step, scale, now, legs } = (this.spec = spec);
     if (!this.canvas.isConnected) this.frame.replaceChildren(this.canvas);
     const width = this.frame.clientWidth;
-    const box = { left: LEFT_PX, top: TOP_PX, width: width - LEFT_PX - RIGHT_PX, height: HEIGHT_PX - TOP_PX - BOTTOM_PX };
+    const box = {
+      left: LEFT_PX,
+      top: TOP_PX,
+      width: width - LEFT_PX - RIGHT_PX,
+      height: HEIGHT_PX - TOP_PX - BOTTOM_PX,
+    };
     const metres = [0];
     for (const link of route) metres.push(metres.at(-1) + link.length_m);
     const end = start + step * rows[0].length;
@@ -37,22 +42,29 @@ export class TimeSpace {
     Object.assign(this, { box, ys });
 
     const context = surface(this.canvas, width, HEIGHT_PX);
-    rows.forEach((row, i) => row.forEach((value, j) => {
-      const [left, right] = [j, j + 1].map((edge) => Math.round(x(start + edge * step)));
-      context.fillStyle = value == null ? COLOURS.grid : scale.colour(value, route[i]);
-      context.fillRect(left, ys[i + 1], right - left, ys[i] - ys[i + 1]);
-    }));
+    rows.forEach((row, i) =>
+      row.forEach((value, j) => {
+        const [left, right] = [j, j + 1].map((edge) => Math.round(x(start + edge * step)));
+        context.fillStyle = value == null ? COLOURS.grid : scale.colour(value, route[i]);
+        context.fillRect(left, ys[i + 1], right - left, ys[i] - ys[i + 1]);
+      }),
+    );
     this.#label(context, x, end, metres.at(-1));
     if (now != null) this.#markForecast(context, x(now));
     if (legs) this.#trace(context, [[x(legs[0].enter), ys[0]], ...legs.map((leg, i) => [x(leg.leave), ys[i + 1]])]);
-    this.legend.replaceChildren(scale.legend(), key("block", "no data", COLOURS.grid), legs ? key("line", "a vehicle leaving now") : "");
+    this.legend.replaceChildren(
+      scale.legend(),
+      key("block", "no data", COLOURS.grid),
+      legs ? key("line", "a vehicle leaving now") : "",
+    );
     this.canvas.setAttribute("aria-label", `${scale.quantity} over time from ${route[0].id} to ${route.at(-1).id}`);
   }
 
   #label(context, x, end, lengthM) {
     const { box, ys, spec } = this;
     Object.assign(context, { font: FONT, fillStyle: COLOURS.muted, textBaseline: "middle", textAlign: "center" });
-    for (const [time, text] of timeTicks(spec.start, end, box.width, spec.clock)) context.fillText(text, x(time), HEIGHT_PX - 10);
+    for (const [time, text] of timeTicks(spec.start, end, box.width, spec.clock))
+      context.fillText(text, x(time), HEIGHT_PX - 10);
     context.textAlign = "left";
     context.fillText("0 km", box.left + box.width + 5, ys[0] - 5);
     context.fillText(`${number(lengthM / 1000)} km`, box.left + box.width + 5, box.top + 6, RIGHT_PX - 5);
@@ -79,7 +91,10 @@ export class TimeSpace {
     context.clip();
     context.beginPath();
     for (const point of points) context.lineTo(...point);
-    for (const [strokeStyle, lineWidth] of [["white", 4.5], [COLOURS.ink, 2]]) {
+    for (const [strokeStyle, lineWidth] of [
+      ["white", 4.5],
+      [COLOURS.ink, 2],
+    ]) {
       Object.assign(context, { strokeStyle, lineWidth }).stroke();
     }
   }
@@ -89,6 +104,7 @@ export class TimeSpace {
     const i = this.ys.findLastIndex((y) => y >= offsetY);
     const j = Math.floor(((offsetX - this.box.left) / this.box.width) * rows[0].length);
     const value = rows[i]?.[j];
-    this.canvas.title = value === undefined ? "" : `${route[i].id} at ${clock(start + j * step)}: ${amount(value, scale.quantity)}`;
+    this.canvas.title =
+      value === undefined ? "" : `${route[i].id} at ${clock(start + j * step)}: ${amount(value, scale.quantity)}`;
   }
 }

@@ -1,12 +1,14 @@
 // One row for each client: how far ahead it is, where it went back to, and who sent it there.
 
-import { cascadesOf, explain } from "./cascades.js";
+import { cascadesOf, explain, lineage } from "./cascades.js";
 import { CAUSE_COLOURS, COLOURS } from "./colours.js";
 import { emptyNote, html, key, onResize, say, svg } from "./dom.js";
 import { clamp, duration, number, timeTicks } from "./format.js";
 
 const MOST_ROWS = 200;
 const MOST_MARKS = 800;
+/** A larger cascade is a tangle, so only the ancestors and children of the selected rollback are traced. */
+const MOST_TRACED = 30;
 const TOP_PX = 20;
 const STEPS = { ArrowLeft: -1, ArrowUp: -1, ArrowRight: 1, ArrowDown: 1 };
 
@@ -17,7 +19,10 @@ export class Timeline {
   constructor(parent, onCascade = () => {}) {
     this.onCascade = onCascade;
     this.frame = html("div", {
-      class: "timeline", tabindex: 0, role: "group", "aria-label": "Rollbacks by client. Arrow keys step through them.",
+      class: "timeline",
+      tabindex: 0,
+      role: "group",
+      "aria-label": "Rollbacks by client. Arrow keys step through them.",
       // The marks are replaced at every redraw, which may come between the two halves of a click.
       pointerdown: ({ target }) => target.closest("[data-id]") && this.#pick(+target.closest("[data-id]").dataset.id),
       keydown: (event) => {
@@ -28,13 +33,29 @@ export class Timeline {
       },
     });
     this.sentence = html("p", { class: "sentence" });
-    const button = (name, text, click) => html("button", { type: "button", "aria-label": name, title: name, click }, text);
+    const button = (name, text, click) =>
+      html("button", { type: "button", "aria-label": name, title: name, click }, text);
     this.latest = button("Follow the latest cascade", "Latest", () => this.#pick(null));
-    this.footer = html("div", { class: "explanation" }, this.sentence, html("div", { class: "row" },
-      button("Previous rollback", "‹", () => this.#step(-1)), button("Next rollback", "›", () => this.#step(1)), this.latest));
-    this.legend = html("div", { class: "legend" },
-      key("diamond", "rolled back to here by a sensor", CAUSE_COLOURS.sensor), key("disc", "by a peer", CAUSE_COLOURS.peer),
-      key("told", "when it was told", COLOURS.muted), key("arrow", "led to", CAUSE_COLOURS.peer));
+    this.footer = html(
+      "div",
+      { class: "explanation" },
+      this.sentence,
+      html(
+        "div",
+        { class: "row" },
+        button("Previous rollback", "‹", () => this.#step(-1)),
+        button("Next rollback", "›", () => this.#step(1)),
+        this.latest,
+      ),
+    );
+    this.legend = html(
+      "div",
+      { class: "legend" },
+      key("diamond", "rolled back to here by a sensor", CAUSE_COLOURS.sensor),
+      key("disc", "by a peer", CAUSE_COLOURS.peer),
+      key("told", "when it was told", COLOURS.muted),
+      key("arrow", "led to", CAUSE_COLOURS.peer),
+    );
     parent.append(this.frame, this.legend, this.footer);
     onResize(this.frame, () => this.spec && this.draw(this.spec));
   }
@@ -58,8 +79,12 @@ export class Timeline {
     this.latest.hidden = !picked || now == null;
     this.sentence.dataset.cause = this.current?.cause ?? "";
     this.sentence.setAttribute("aria-live", picked ? "polite" : "off");
-    say(this.sentence, this.current ? explain(this.current, byId.get(this.current.parent), clock)
-      : "No rollbacks in this period: all that the clients read has held.");
+    say(
+      this.sentence,
+      this.current
+        ? explain(this.current, byId.get(this.current.parent), clock)
+        : "No rollbacks in this period: all that the clients read has held.",
+    );
     this.onCascade(cascade);
   }
 
@@ -85,23 +110,43 @@ export class Timeline {
     const ys = new Map(rows.map((row, i) => [row.name, TOP_PX + pitch * (i + 0.5)]));
     const at = (rollback) => [x(rollback.time), ys.get(rollback.process)];
     const visible = (rollback) => rollback && ys.has(rollback.process) && Math.max(rollback.at, rollback.time) >= from;
-    const shown = [...rollbacks.filter((r) => !cascade.has(r)).slice(-MOST_MARKS), ...[...cascade].slice(-MOST_MARKS)].filter(visible);
-    const fade = (rollback) => !cascade.has(rollback) && "earlier";
+    const shown = [
+      ...rollbacks.filter((r) => !cascade.has(r)).slice(-MOST_MARKS),
+      ...[...cascade].slice(-MOST_MARKS),
+    ].filter(visible);
+    const traced = cascade.size > MOST_TRACED ? lineage(this.current, rollbacks, byId) : cascade;
+    const fade = (rollback) =>
+      [!cascade.has(rollback) && "earlier", !traced.has(rollback) && "untraced"].filter(Boolean).join(" ");
     const hidden = all.length - rows.length;
 
-    return svg("svg", { width, height: bottom + (hidden ? 40 : 20), "aria-hidden": true },
-      timeTicks(from, to, right - left, clock).map(([time, text]) => svg("g", {},
-        svg("path", { class: "grid", d: `M${x(time)} ${TOP_PX}V${bottom}` }),
-        svg("text", { x: x(time), y: bottom + 15, "text-anchor": "middle" }, text))),
+    return svg(
+      "svg",
+      { width, height: bottom + (hidden ? 40 : 20), "aria-hidden": true },
+      timeTicks(from, to, right - left, clock).map(([time, text]) =>
+        svg(
+          "g",
+          {},
+          svg("path", { class: "grid", d: `M${x(time)} ${TOP_PX}V${bottom}` }),
+          svg("text", { x: x(time), y: bottom + 15, "text-anchor": "middle" }, text),
+        ),
+      ),
       rows.map((row) => lane(row, { left, right, y: ys.get(row.name), x, now, pitch })),
-      now != null && svg("g", { class: "now" },
-        svg("path", { d: `M${x(now)} ${TOP_PX - 3}V${bottom}` }),
-        svg("text", { x: x(now), y: TOP_PX - 7, "text-anchor": "middle" }, "now"),
-        svg("text", { x: right + 6, y: TOP_PX - 7 }, "ahead by")),
-      shown.filter((rollback) => visible(byId.get(rollback.parent))).map((rollback) =>
-        svg("g", { class: fade(rollback) }, arrow(at(byId.get(rollback.parent)), at(rollback)))),
-      shown.map((rollback) => svg("g", { class: fade(rollback) }, mark(rollback, at(rollback), x(rollback.at), rollback === this.current))),
-      hidden > 0 && svg("text", { x: left, y: bottom + 34 }, `and ${number(hidden)} more clients`));
+      now != null &&
+        svg(
+          "g",
+          { class: "now" },
+          svg("path", { d: `M${x(now)} ${TOP_PX - 3}V${bottom}` }),
+          svg("text", { x: x(now), y: TOP_PX - 7, "text-anchor": "middle" }, "now"),
+          svg("text", { x: right + 6, y: TOP_PX - 7 }, "ahead by"),
+        ),
+      shown
+        .filter((rollback) => visible(byId.get(rollback.parent)))
+        .map((rollback) => svg("g", { class: fade(rollback) }, arrow(at(byId.get(rollback.parent)), at(rollback)))),
+      shown.map((rollback) =>
+        svg("g", { class: fade(rollback) }, mark(rollback, at(rollback), x(rollback.at), rollback === this.current)),
+      ),
+      hidden > 0 && svg("text", { x: left, y: bottom + 34 }, `and ${number(hidden)} more clients`),
+    );
   }
 }
 
@@ -110,29 +155,50 @@ function lane({ name, ahead_to: aheadTo, awaited, damped, gone }, { left, right,
   const lead = aheadTo - now;
   const state = gone ? "left" : damped ? "damped" : awaited ? "awaited" : lead < 0 ? "behind" : "";
   const [height, end] = [Math.min(pitch - 5, 14), now == null ? right : gone ? left : x(aheadTo)];
-  const bar = (start, stop, kind) => stop > start && svg("rect", { class: kind, x: start, y: y - height / 2, width: stop - start, height });
-  return svg("g", { class: `lane ${state}`, "data-client": name },
+  const bar = (start, stop, kind) =>
+    stop > start && svg("rect", { class: kind, x: start, y: y - height / 2, width: stop - start, height });
+  return svg(
+    "g",
+    { class: `lane ${state}`, "data-client": name },
     svg("title", {}, name),
-    svg("text", { x: left - 8, y: y + 4, "text-anchor": "end" }, name.length > letters ? `${name.slice(0, letters - 1)}…` : name),
+    svg(
+      "text",
+      { x: left - 8, y: y + 4, "text-anchor": "end" },
+      name.length > letters ? `${name.slice(0, letters - 1)}…` : name,
+    ),
     bar(left, now == null ? end : Math.min(end, x(now)), "past"),
     now != null && bar(x(now), end, "ahead"),
-    now != null && svg("text", { class: "state", x: right + 6, y: y + 4 }, state || duration(lead < 60 ? lead : Math.round(lead / 60) * 60)));
+    now != null &&
+      svg(
+        "text",
+        { class: "state", x: right + 6, y: y + 4 },
+        state || duration(lead < 60 ? lead : Math.round(lead / 60) * 60),
+      ),
+  );
 }
 
 function mark({ id, cause, process }, [x, y], toldX, current) {
-  const shape = cause === "sensor" ? svg("path", { d: `M${x} ${y - 6}l6 6-6 6-6-6z` }) : svg("circle", { cx: x, cy: y, r: 4.75 });
-  return svg("g", { class: `rollback ${cause}`, "data-id": id, "data-process": process },
+  const shape =
+    cause === "sensor" ? svg("path", { d: `M${x} ${y - 6}l6 6-6 6-6-6z` }) : svg("circle", { cx: x, cy: y, r: 4.75 });
+  return svg(
+    "g",
+    { class: `rollback ${cause}`, "data-id": id, "data-process": process },
     svg("path", { class: "told", d: `M${toldX} ${y - 3}v6m0-3H${x}` }),
     svg("circle", { class: current ? "target current" : "target", cx: x, cy: y, r: 8.5 }),
-    shape);
+    shape,
+  );
 }
 
 /** It bows to the right, so that it clears the marks that stand in a column with its ends. */
 function arrow([x1, y1], [x2, y2]) {
   const [cx, cy] = [Math.max(x1, x2) + 24 + Math.abs(y2 - y1) / 3, (y1 + 3 * y2) / 4];
   const angle = Math.atan2(cy - y2, cx - x2);
-  const point = (distance, turn = 0) => `${x2 + distance * Math.cos(angle + turn)} ${y2 + distance * Math.sin(angle + turn)}`;
-  return svg("g", { class: "led-to" },
+  const point = (distance, turn = 0) =>
+    `${x2 + distance * Math.cos(angle + turn)} ${y2 + distance * Math.sin(angle + turn)}`;
+  return svg(
+    "g",
+    { class: "led-to" },
     svg("path", { d: `M${x1} ${y1}Q${cx} ${cy} ${point(11)}`, fill: "none" }),
-    svg("path", { d: `M${point(6)}L${point(12, 0.22)}L${point(12, -0.22)}z` }));
+    svg("path", { d: `M${point(6)}L${point(12, 0.22)}L${point(12, -0.22)}z` }),
+  );
 }

@@ -37,16 +37,23 @@ function status() {
   const { world, roads, processes, inventory, clock } = state;
   if (connection.kind === "connecting") return ["connecting"];
   if (connection.kind === "locked") return ["locked"];
-  if (connection.kind === "refused") return ["disconnected", `The server says: ${connection.detail}. This page keeps trying.`];
+  if (connection.kind === "refused")
+    return ["disconnected", `The server says: ${connection.detail}. This page keeps trying.`];
   if (connection.kind === "lost") {
     const shown = world ? ` What you see is as of ${clock(world.now, { seconds: true })}.` : "";
     return ["disconnected", `The server cannot be reached.${shown} This page reconnects by itself.`];
   }
   if (!roads && !processes.length && !inventory.variables.length) {
-    return ["empty", `This world is empty. Give it a scenario with “adhocsim real-world ${location.origin}”, or inject a value.`];
+    return [
+      "empty",
+      `This world is empty. Give it a scenario with “adhocsim real-world ${location.origin}”, or inject a value.`,
+    ];
   }
   if (standstill(world)) {
-    return ["stale", `The clock has stood still for ${duration(standstill(world))}: the scenario is over, or its real-world client has stopped.`];
+    return [
+      "stale",
+      `The clock has stood still for ${duration(standstill(world))}: the scenario is over, or its real-world client has stopped.`,
+    ];
   }
   if (processes.some((process) => process.awaited)) return ["settling"];
   return [world.speed === 0 ? "paused" : "live"];
@@ -90,7 +97,10 @@ function askForSpeed(speed) {
 
 byId("pause").addEventListener("click", () => askForSpeed(state.world.speed === 0 ? resumeAt : 0));
 byId("speed").addEventListener("change", ({ target }) => askForSpeed(+target.value));
-byId("worlds").addEventListener("change", ({ target }) => (location.search = new URLSearchParams({ world: target.value })));
+byId("worlds").addEventListener(
+  "change",
+  ({ target }) => (location.search = new URLSearchParams({ world: target.value })),
+);
 on(["world"], showClock);
 on(["world", "processes", "inventory"], showStatus);
 setInterval(showStatus, 1000);

@@ -8,8 +8,15 @@ import { on, state, update } from "./state.js";
 const MOST_LISTED = 50;
 /** For each kind, its fields as [name, label, a value to start from]. */
 const KINDS = {
-  reading: [["flow", "flow, veh/h", 500], ["speed", "speed, km/h", 20], ["density", "density, veh/km", 60]],
-  incident: [["lanes_closed", "lanes closed", 1], ["capacity_vph", "capacity, veh/h", 600]],
+  reading: [
+    ["flow", "flow, veh/h", 500],
+    ["speed", "speed, km/h", 20],
+    ["density", "density, veh/km", 60],
+  ],
+  incident: [
+    ["lanes_closed", "lanes closed", 1],
+    ["capacity_vph", "capacity, veh/h", 600],
+  ],
 };
 
 const form = byId("inject");
@@ -19,9 +26,15 @@ let kind = "reading";
 function request() {
   const { roads, world } = state;
   const start = world.now + 60 * delay.value;
-  const when = { ...(delay.value || lasts.value ? { start } : {}), ...(lasts.value ? { end: start + 60 * lasts.value } : {}) };
+  const when = {
+    ...(delay.value || lasts.value ? { start } : {}),
+    ...(lasts.value ? { end: start + 60 * lasts.value } : {}),
+  };
   if (roads && kind === "incident") return ["/incidents", { link: target.value, [field.value]: +size.value, ...when }];
-  return ["/measurements", { variable: roads ? `${field.value}:${target.value}` : target.value, value: +size.value, ...when }];
+  return [
+    "/measurements",
+    { variable: roads ? `${field.value}:${target.value}` : target.value, value: +size.value, ...when },
+  ];
 }
 
 const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
@@ -44,9 +57,11 @@ async function act(done, method, path, body) {
   const outcome = byId("outcome");
   try {
     const { rollbacks, archived } = await call(method, path, body);
-    const effect = archived?.length ? "It is too old to roll anything back."
-      : rollbacks.length ? `It rolled back ${plural(new Set(rollbacks.map((r) => r.process)).size, "client")} at once.`
-      : "No client had to roll back.";
+    const effect = archived?.length
+      ? "It is too old to roll anything back."
+      : rollbacks.length
+        ? `It rolled back ${plural(new Set(rollbacks.map((r) => r.process)).size, "client")} at once.`
+        : "No client had to roll back.";
     outcome.className = "";
     say(outcome, `${done}. ${effect}`);
     update({ inventory: await get("/inventory") });
@@ -58,14 +73,22 @@ async function act(done, method, path, body) {
 
 function showStanding() {
   const at = (time) => state.clock(time, { seconds: true });
-  const items = state.inventory.standing.slice(-MOST_LISTED).reverse().map(({ id, variable, value, start, end }) => {
-    const click = () => {
-      form.querySelector("button").focus();
-      act("Taken back", "DELETE", `/measurements/${id}`);
-    };
-    const text = `${variable} is ${amount(value, variable)} from ${at(start)}${end === null ? "" : ` to ${at(end)}`}`;
-    return html("li", {}, html("span", {}, text), html("button", { type: "button", "aria-label": `Take back ${text}`, click }, "Take back"));
-  });
+  const items = state.inventory.standing
+    .slice(-MOST_LISTED)
+    .reverse()
+    .map(({ id, variable, value, start, end }) => {
+      const click = () => {
+        form.querySelector("button").focus();
+        act("Taken back", "DELETE", `/measurements/${id}`);
+      };
+      const text = `${variable} is ${amount(value, variable)} from ${at(start)}${end === null ? "" : ` to ${at(end)}`}`;
+      return html(
+        "li",
+        {},
+        html("span", {}, text),
+        html("button", { type: "button", "aria-label": `Take back ${text}`, click }, "Take back"),
+      );
+    });
   byId("standing").replaceChildren(...items);
 }
 

@@ -9,7 +9,7 @@ import { forgetRollbacks } from "./clients.js";
 import { showConnection, showWorlds } from "./header.js";
 import "./inject.js";
 import { QUANTITIES } from "./network.js";
-import { refresher, sleep } from "./refresh.js";
+import { EAGER, refresher, sleep } from "./refresh.js";
 import "./route.js";
 import "./scores.js";
 import { set, state, update } from "./state.js";
@@ -18,7 +18,7 @@ import "./variable.js";
 const LONGEST_PAUSE_MS = 4000;
 
 // Every panel follows `world`, so any event brings all of them up to date, each at its own pace.
-const refreshWorld = refresher(async () => set({ world: await get("") }), 100);
+const refreshWorld = refresher(async () => set({ world: await get("") }), 100, EAGER);
 const refreshInventory = refresher(async () => update({ inventory: await get("/inventory") }), 1000);
 const refreshSensors = refresher(async () => update({ sensors: (await get("/sensors")).items }), 2000);
 const reload = refresher(load, 500);
@@ -46,7 +46,9 @@ function firstLink(roads, world) {
 
 async function load() {
   const world = await get("");
-  const [{ document: briefing }, inventory, sensors] = await Promise.all(["/document", "/inventory", "/sensors"].map((path) => get(path)));
+  const [{ document: briefing }, inventory, sensors] = await Promise.all(
+    ["/document", "/inventory", "/sensors"].map((path) => get(path)),
+  );
   const roads = roadsOf(briefing);
   const title = typeof briefing?.title === "string" ? briefing.title : `World “${worldName}”`;
   say(byId("title"), title);
@@ -57,7 +59,11 @@ async function load() {
   const scales = Object.fromEntries(QUANTITIES.map((quantity) => [quantity, new Scale(quantity)]));
   const link = roads && firstLink(roads, world);
   // A mean over less than a cycle of the signals would show little but their rhythm.
-  const merged = clamp(Math.round((roads?.longestCycleS ?? 0) / world.interval), 1, Math.ceil(world.horizon / world.interval / 5));
+  const merged = clamp(
+    Math.round((roads?.longestCycleS ?? 0) / world.interval),
+    1,
+    Math.ceil(world.horizon / world.interval / 5),
+  );
   set({ world, clock: clockOf(world.origin), roads, merged, link, scales, inventory, sensors: sensors.items });
   return world;
 }

@@ -57,7 +57,9 @@ function showAreas() {
 }
 
 function marks() {
-  const statuses = new Map(state.sensors.flatMap(({ variables, status }) => variables.map((name) => [linkOf(name), status])));
+  const statuses = new Map(
+    state.sensors.flatMap(({ variables, status }) => variables.map((name) => [linkOf(name), status])),
+  );
   const detectors = state.roads.detectors.map(({ link }) => {
     const status = statuses.get(link) ?? "silent";
     return { link, shape: status === "ok" || status === "silent" ? status : "distrusted" };
@@ -70,21 +72,31 @@ function showLegend() {
   const names = { ok: "detector", silent: "silent detector", distrusted: "distrusted detector", incident: "incident" };
   const shapes = new Set(marks().map((mark) => mark.shape));
   byId("map-legend").replaceChildren(
-    state.scales[shown.quantity].legend(), key("line", "no data", COLOURS.none),
-    key("block", "clients’ area", TINTS.calm[0]), key("dashed", "no client simulates it", COLOURS.muted),
-    ...Object.keys(names).filter((shape) => shapes.has(shape)).map((shape) => key(shape, names[shape])));
+    state.scales[shown.quantity].legend(),
+    key("line", "no data", COLOURS.none),
+    key("block", "clients’ area", TINTS.calm[0]),
+    key("dashed", "no client simulates it", COLOURS.muted),
+    ...Object.keys(names)
+      .filter((shape) => shapes.has(shape))
+      .map((shape) => key(shape, names[shape])),
+  );
 }
 
 function describe({ id }) {
   const variable = `${shown.quantity}:${id}`;
   const source = SOURCES[shown.sources[variable]?.[0]];
-  const clients = areas.filter((area) => area.links.includes(id)).flatMap((area) => area.clients).sort();
+  const clients = areas
+    .filter((area) => area.links.includes(id))
+    .flatMap((area) => area.clients)
+    .sort();
   const sensor = state.sensors.find(({ variables }) => variables.some((name) => linkOf(name) === id));
   return [
     `${id}: ${amount(shown.values[variable]?.[0], variable)}${source ? ` (${source})` : ""}`,
     clients.length ? nameRange(clients) : "No client simulates it",
     sensor && `Detector ${sensor.name}: ${sensor.reason ?? sensor.status}`,
-  ].filter(Boolean).join("\n");
+  ]
+    .filter(Boolean)
+    .join("\n");
 }
 
 function showTime() {
@@ -100,7 +112,9 @@ function showTime() {
 
 function showSteps() {
   const { interval, horizon } = state.world;
-  const counts = [...new Set([1, 2, 5, 10, state.merged])].filter((count) => count === 1 || count * interval <= horizon / 2);
+  const counts = [...new Set([1, 2, 5, 10, state.merged])].filter(
+    (count) => count === 1 || count * interval <= horizon / 2,
+  );
   const choices = counts.sort((a, b) => a - b).map((value) => html("option", { value }, duration(value * interval)));
   byId("merged").replaceChildren(...choices);
   byId("merged").value = state.merged;
@@ -127,7 +141,8 @@ on(["roads"], showSteps);
 on(["merged"], slide);
 on(["roads"], () => {
   areas = [];
-  map = state.roads && new NetworkMap(byId("map"), state.roads, { describe, onPick: (link) => set({ link, other: null }) });
+  map =
+    state.roads && new NetworkMap(byId("map"), state.roads, { describe, onPick: (link) => set({ link, other: null }) });
 });
 on(["link"], () => map?.show({ chosen: state.link.id }));
 on(["sensors", "inventory"], () => {

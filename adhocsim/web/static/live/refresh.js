@@ -2,6 +2,11 @@
 
 import { Outage, Refusal } from "./api.js";
 
+const LONGEST_REST_MS = 5000;
+
+/** For the small requests that show a cascade as it happens. */
+export const EAGER = 1;
+
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 const visible = () =>
@@ -9,10 +14,10 @@ const visible = () =>
 
 /**
  * Returns a function that asks for `work` to be done. However often it is called, one run is under way at a time,
- * and a rest follows each: `restMs`, or twice as long as the run took. `soon(true)` is for the user's own actions,
- * and cuts the rest short. A hidden tab asks for nothing.
+ * and a rest follows each: `restMs`, or `patience` times as long as the run took, so a large network or a busy server
+ * is asked less often. `soon(true)` is for the user's own actions, and cuts the rest short. A hidden tab asks for nothing.
  */
-export function refresher(work, restMs) {
+export function refresher(work, restMs, patience = 8) {
   let [wanted, urgent, running, wake] = [false, false, false, () => {}];
 
   async function run() {
@@ -27,7 +32,7 @@ export function refresher(work, restMs) {
         else if (!(error instanceof Refusal)) reportError(error);
         return sleep(1000);
       });
-      const rest = Math.max(restMs, 2 * (performance.now() - began));
+      const rest = Math.max(restMs, Math.min(patience * (performance.now() - began), LONGEST_REST_MS));
       if (!urgent) await Promise.race([sleep(rest), new Promise((resolve) => (wake = resolve))]);
     }
     running = false;

@@ -33,7 +33,10 @@ async function refresh() {
   const variables = route.map((link) => `${quantity}:${link.id}`);
   const [table, trip] = await Promise.all([
     call("POST", "/tables", { variables, start, step, steps: back + ahead }),
-    get("/travel-time", route.map((link) => ["link", link.id])),
+    get(
+      "/travel-time",
+      route.map((link) => ["link", link.id]),
+    ),
   ]);
   const rows = variables.map((variable) => table.values[variable]);
   scales[quantity].fit(rows.flat());
@@ -49,7 +52,13 @@ function showTrip({ seconds, low, high, length_m: metres, free_flow_seconds: fre
     html("b", {}, duration(seconds)),
     ` for ${number(metres / 1000)} km if leaving now`,
     high - low >= 1 ? ` (${duration(low)} to ${duration(high)})` : "",
-    html("div", { class: "hint" }, `At free speed it takes ${duration(free)}.`, where && ` That speed is assumed on ${where}, for want of a forecast.`));
+    html(
+      "div",
+      { class: "hint" },
+      `At free speed it takes ${duration(free)}.`,
+      where && ` That speed is assumed on ${where}, for want of a forecast.`,
+    ),
+  );
 }
 
 const soon = refresher(refresh, 600);

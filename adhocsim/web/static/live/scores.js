@@ -21,16 +21,28 @@ function row(quantity, horizon, scores) {
   const mean = (name) => total((score) => score[name]) / total(() => 1);
   const errors = ["error", "persistence", "outlook"].map(mean);
   const cells = errors.map((error) => html(error === Math.min(...errors) ? "b" : "span", {}, number(error)));
-  return [[quantity, unitOf(quantity)].filter(Boolean).join(", "), duration(horizon), ...cells, percent(mean("in_band"))];
+  return [
+    [quantity, " ", html("small", { class: "hint" }, unitOf(quantity))],
+    duration(horizon),
+    ...cells,
+    percent(mean("in_band")),
+  ];
 }
 
 async function refresh() {
   const { items } = await get("/scores");
   const { interval, horizon } = state.world;
-  const horizons = new Set([interval, ...SHARES_OF_HORIZON.map((share) => Math.ceil((share * horizon) / interval) * interval)]);
-  const groups = groupBy(items.filter((score) => horizons.has(score.horizon)), (score) => quantityOf(score.variable));
+  const horizons = new Set([
+    interval,
+    ...SHARES_OF_HORIZON.map((share) => Math.ceil((share * horizon) / interval) * interval),
+  ]);
+  const groups = groupBy(
+    items.filter((score) => horizons.has(score.horizon)),
+    (score) => quantityOf(score.variable),
+  );
   const rows = [...groups].flatMap(([quantity, scores]) =>
-    [...groupBy(scores, (score) => score.horizon)].map(([ahead, pooled]) => row(quantity, ahead, pooled)));
+    [...groupBy(scores, (score) => score.horizon)].map(([ahead, pooled]) => row(quantity, ahead, pooled)),
+  );
   const note = "No scores yet. A forecast is scored once its interval has been measured.";
   byId("scores").replaceChildren(rows.length ? table(COLUMNS, rows) : emptyNote(note));
 }
@@ -38,7 +50,11 @@ async function refresh() {
 function showSensors() {
   const { sensors } = state;
   const troubled = sensors.filter((sensor) => sensor.status !== "ok");
-  const rows = troubled.map(({ name, status, reason }) => [name, html("span", { class: "warning row" }, status), reason]);
+  const rows = troubled.map(({ name, status, reason }) => [
+    name,
+    html("span", { class: "warning row" }, status),
+    reason,
+  ]);
   byId("sensors-panel").hidden = !sensors.length;
   byId("sensors").hidden = !rows.length;
   say(byId("sensor-count"), `${number(sensors.length - rows.length)} of ${number(sensors.length)} working`);

@@ -33,7 +33,11 @@ export function set(changes) {
 
 /** Like `set`, but silent about what has not changed. */
 export function update(changes) {
-  set(Object.fromEntries(Object.entries(changes).filter(([key, value]) => JSON.stringify(value) !== JSON.stringify(state[key]))));
+  set(
+    Object.fromEntries(
+      Object.entries(changes).filter(([key, value]) => JSON.stringify(value) !== JSON.stringify(state[key])),
+    ),
+  );
 }
 
 /** The steps that the memory still holds or forecasts, counted from the present one. */
@@ -41,7 +45,10 @@ export function span() {
   const { now, interval, horizon, max_lateness: lateness } = state.world;
   const step = interval * state.merged;
   const present = Math.floor(now / step) * step;
-  const back = Math.max(Math.floor(Math.min(lateness, 2 * horizon) / step) - 1, 0);
+  const back = Math.max(
+    Math.min(Math.floor(Math.min(lateness, 2 * horizon) / step) - 1, Math.round(present / step)),
+    0,
+  );
   const ahead = Math.max(Math.floor((Math.ceil(horizon / interval) * interval) / step), 1);
   return { present, back, ahead, step, start: present - back * step, end: present + ahead * step };
 }

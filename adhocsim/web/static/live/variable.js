@@ -4,7 +4,7 @@ import { Chart } from "../draw/chart.js";
 import { byId, html, options, say } from "../draw/dom.js";
 import { amount, duration, unitOf } from "../draw/format.js";
 import { get } from "./api.js";
-import { refresher } from "./refresh.js";
+import { EAGER, refresher } from "./refresh.js";
 import { on, set, span, state } from "./state.js";
 
 const MOST_CLIENTS = 40;
@@ -39,8 +39,15 @@ async function refresh() {
   // Part of a merged step may hold a signal's green without its red.
   const sample = (pieces) => resample(pieces, start, step, x.length, state.merged > 1 ? 0.9 : 0);
   const series = [
-    ...Object.entries(detail.estimates).slice(0, MOST_CLIENTS).map(([name, pieces]) =>
-      ({ label: "each client", name, values: sample(pieces), colour: "faint", style: "thin" })),
+    ...Object.entries(detail.estimates)
+      .slice(0, MOST_CLIENTS)
+      .map(([name, pieces]) => ({
+        label: "each client",
+        name,
+        values: sample(pieces),
+        colour: "faint",
+        style: "thin",
+      })),
     { label: "before the last rollback", values: sample(detail.before_rollback), colour: "orange", style: "dashed" },
     { label: "forecast", values: sample(forecast("value")), colour: "blue" },
     { label: "measured", values: sample(detail.measured), colour: "ink", style: "dots" },
@@ -61,7 +68,7 @@ function summarise({ variable, forecast: rows, before_rollback: earlier }, forec
     ` over the next ${duration(seconds)}`,
     before === null ? "" : `; ${amount(before, variable)} before the last rollback`,
     outlook ? "; an outlook, as no client predicts it" : "",
-    rows.some((row) => row.stale) ? html("span", { class: "warning" }, " Stale: clients are recomputing.") : "",
+    rows.some((row) => row.stale) ? html("span", { class: "warning" }, " (stale)") : "",
   ];
   byId("variable-summary").replaceChildren(...(mean === null ? [] : parts));
 }
@@ -79,7 +86,7 @@ function showChoices() {
   select.value = state.other ?? (state.roads ? "" : variables[0]);
 }
 
-const soon = refresher(refresh, 150);
+const soon = refresher(refresh, 150, EAGER);
 byId("variable").addEventListener("change", ({ target }) => set({ other: target.value || null }));
 byId("link").addEventListener("input", ({ target }) => {
   const link = state.roads.byId.get(target.value);

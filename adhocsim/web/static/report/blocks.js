@@ -17,7 +17,13 @@ export function tiles({ items }, { card }) {
 }
 
 export function notes({ items }, { card }) {
-  card.append(html("ul", {}, items.map((item) => html("li", {}, item))));
+  card.append(
+    html(
+      "ul",
+      {},
+      items.map((item) => html("li", {}, item)),
+    ),
+  );
 }
 
 export function table({ columns, rows }, { card, clock }) {
@@ -30,7 +36,8 @@ export function chart({ title, plots, wide }, { card, heading, clock }) {
   const show = (plot) =>
     view.draw({ ...plot, unit: unitOf(plot.variable), clock: plot.xLabel ? null : clock, description: title });
   const change = ({ target }) => show(plots[target.selectedIndex]);
-  if (plots.length > 1) heading.append(html("select", { "aria-label": "Variable", change }, options(plots.map((plot) => plot.variable))));
+  if (plots.length > 1)
+    heading.append(html("select", { "aria-label": "Variable", change }, options(plots.map((plot) => plot.variable))));
   show(plots[0]);
 }
 
@@ -50,16 +57,28 @@ export function roads({ network, quantities, start, step, distrusted }, { card, 
   let quantity = "flow";
 
   const last = quantities.flow[0].length - 1;
-  const slider = html("input", { type: "range", max: last, value: last >> 1, "aria-label": "Time shown on the map", input: showMap });
+  const slider = html("input", {
+    type: "range",
+    max: last,
+    value: last >> 1,
+    "aria-label": "Time shown on the map",
+    input: showMap,
+  });
   const [frame, time, legend, caption] = [html("div"), html("output"), html("div", { class: "legend" }), html("h3")];
   const pick = (picked) => show(quantity, picked ?? link);
   const finder = html("input", { size: 10, input: () => pick(roads.byId.get(finder.value)) });
-  heading.append(html("label", { class: "row" }, "Link", finder), tabs("Quantity", [...scales.keys()], (name) => show(name, link)));
+  heading.append(
+    html("label", { class: "row" }, "Link", finder),
+    tabs("Quantity", [...scales.keys()], (name) => show(name, link)),
+  );
   card.append(frame, html("div", { class: "row slider" }, slider, time), legend, caption);
   const describe = (over) => `${over.id}: ${amount(series(quantity, over)[slider.value], quantity)}`;
   const map = new NetworkMap(frame, roads, { describe, onPick: pick });
   const diagram = new TimeSpace(card);
-  const marks = roads.detectors.map((site) => ({ link: site.link, shape: distrusted.includes(site.link) ? "distrusted" : "ok" }));
+  const marks = roads.detectors.map((site) => ({
+    link: site.link,
+    shape: distrusted.includes(site.link) ? "distrusted" : "ok",
+  }));
   show(quantity, link);
 
   function showMap() {
@@ -67,8 +86,12 @@ export function roads({ network, quantities, start, step, distrusted }, { card, 
     const colour = (each) => scale.colour(series(quantity, each)[slider.value], each);
     map.show({ colourOf: (id) => colour(roads.byId.get(id)), chosen: link.id, marks });
     time.value = clock(start + slider.value * step, { day: true, seconds: step < 60 });
-    legend.replaceChildren(scale.legend(), key("line", "no data", COLOURS.none),
-      marks.length ? key("ok", "detector") : "", distrusted.length ? key("distrusted", "distrusted detector") : "");
+    legend.replaceChildren(
+      scale.legend(),
+      key("line", "no data", COLOURS.none),
+      marks.length ? key("ok", "detector") : "",
+      distrusted.length ? key("distrusted", "distrusted detector") : "",
+    );
   }
 
   function show(name, chosen) {
@@ -76,7 +99,14 @@ export function roads({ network, quantities, start, step, distrusted }, { card, 
     [quantity, link] = [name, chosen];
     const route = roads.routeThrough(link);
     caption.textContent = `Along the route from ${route[0].id} to ${route.at(-1).id}`;
-    diagram.draw({ route, rows: route.map((each) => series(quantity, each)), start, step, scale: scales.get(quantity), clock });
+    diagram.draw({
+      route,
+      rows: route.map((each) => series(quantity, each)),
+      start,
+      step,
+      scale: scales.get(quantity),
+      clock,
+    });
     showMap();
   }
 }
