@@ -34,7 +34,7 @@ export class NetworkMap {
       { class: "zoom" },
       button("Zoom in", "+", () => this.#zoom(1.5)),
       button("Zoom out", "−", () => this.#zoom(1 / 1.5)),
-      button("Show all", "Fit", () => this.#fit()),
+      button("Fit the whole network", "Fit", () => this.#fit()),
     );
     parent.replaceChildren(html("div", { class: "map" }, this.frame, buttons));
     listen(this.frame, {
