@@ -33,6 +33,22 @@ class Flows:
         np.add.at(sent, self._targets, self._shares[:, None] * flow[self._sources])
         return sent
 
+    def from_upstream(self, known: Floats) -> Floats:
+        """What reaches each link from the nearest links upstream where `known` is not NaN."""
+        return self.onward(self.steady(np.zeros(len(known)), known))
+
+    def reach(self, links: NDArray[np.intp]) -> Floats:
+        """[i, j]: the share of the traffic joining link j that passes `links[i]`."""
+        here = np.equal.outer(np.arange(len(self.fed)), links).astype(float)
+        reached = here.copy()
+        for _ in range(_MOST_LINKS_PASSED):
+            here, ahead = np.zeros_like(here), here
+            np.add.at(here, self._sources, self._shares[:, None] * ahead[self._targets])
+            reached += here
+            if here.max(initial=0) < 1e-3:
+                break
+        return reached.T
+
     def steady(self, added: Floats, known: Floats | None = None) -> Floats:
         """The flow on each link if `added` joins at its start. Where `known` is not NaN, it is the flow."""
         flow = np.zeros_like(added)

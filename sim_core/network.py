@@ -16,7 +16,7 @@ VEHICLE_SPACE_M = 7.5
 """The length of lane that a standing vehicle takes."""
 
 LANE_CAPACITY_VPH = 1900.0
-"""What a lane carries in an hour of green, where the network does not say."""
+"""What a street's lane carries in an hour of green, where the network does not say."""
 
 
 class Signal(Record):
@@ -52,8 +52,8 @@ class Link(Record):
 
     @property
     def saturation_vph(self) -> float:
-        """The most that all lanes together carry when nothing holds them up."""
-        return self.capacity_vph or self.lanes * LANE_CAPACITY_VPH
+        """The most that all lanes together carry when nothing holds them up. Faster lanes carry more."""
+        return self.capacity_vph or self.lanes * (LANE_CAPACITY_VPH + 10 * min(max(self.speed_kmh - 70, 0), 30))
 
     @property
     def storage(self) -> float:
@@ -93,6 +93,7 @@ class Entry(Record):
     def _check_order(self) -> Self:
         if any(earlier[0] >= later[0] for earlier, later in pairwise(self.flow_vph)):
             raise ValueError(f"the flow times of entry {self.link!r} must increase")
+        self.law.check_rate(max(rate for _, rate in self.flow_vph))
         return self
 
     def rate_vph(self, time_s: float) -> float:

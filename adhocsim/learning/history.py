@@ -1,6 +1,6 @@
 """Past measurements arranged by day, and the usual day that they add up to."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -16,8 +16,11 @@ from stm_server.memory.health import COMPARED_LEAST, COMPARED_S, UNDERCOUNT
 DAY_S = 86400
 _SMOOTHING_S = 900
 """The half-width of the triangle that smooths a profile."""
-_DAY_TYPES = np.array([0, 0, 0, 0, 1, 2, 3])
-"""Monday to Thursday, Friday, Saturday, Sunday."""
+_DAY_TYPES = np.array([0, 0, 0, 0, 0, 1, 2])
+"""Working days, Saturday and Sunday."""
+_OUTLIER = 1.0
+"""A flow further from usual than this many standard deviations of a count weighs less, as in Huber's mean."""
+_ROUNDS = 3
 _CHRONIC = 0.05
 """A station that undercounts for more than this share of its history is not learned from."""
 
@@ -52,18 +55,33 @@ class History:
     def usual(self, days: Floats, weekday: int, without: int | None = None) -> Floats:
         """[interval, station] for a day of the week. Days of its own type count most, then those like it."""
         types, own = _DAY_TYPES[self.weekdays], _DAY_TYPES[weekday]
-        weights = np.where(types == own, 1.0, np.where((types < 2) == (own < 2), 0.5, 1e-6))
+        weights = np.where(types == own, 1.0, np.where((types > 0) == (own > 0), 0.25, 1e-6))
         if without is not None:
             weights[without] = 0
-        seen = np.tensordot(weights, ~np.isnan(days), 1)
-        sums = np.tensordot(weights, np.nan_to_num(days), 1)
         reach = max(round(_SMOOTHING_S / self.interval_s), 1)
-        seen, sums = (
-            sum((reach - abs(shift)) * np.roll(array, shift, axis=0) for shift in range(1 - reach, reach))
-            for array in (seen, sums)
-        )
-        with np.errstate(invalid="ignore"):
-            return _fill_gaps(np.asarray(sums / seen))
+        shifts = range(1 - reach, reach)
+
+        def mean(values: Callable[[int], Floats], trust: Callable[[Floats], Floats]) -> Floats:
+            """Over the days and the nearby intervals."""
+            sums, totals = np.zeros((2, *days.shape[1:]))
+            for shift in shifts:
+                shifted = values(shift)
+                weight = np.nan_to_num((reach - abs(shift)) * weights[:, None, None] * trust(shifted))
+                sums, totals = sums + (weight * np.nan_to_num(shifted)).sum(axis=0), totals + weight.sum(axis=0)
+            with np.errstate(invalid="ignore"):
+                return _fill_gaps(sums / totals)
+
+        usual = mean(lambda shift: np.roll(days, shift, axis=1), lambda values: 1.0 - np.isnan(values))
+        if days is self.flow_vph:
+            # One day's incident should not leave a dent in every later forecast.
+            slope = (np.roll(usual, -1, axis=0) - np.roll(usual, 1, axis=0)) / 2
+            noise = _OUTLIER * np.sqrt(usual * 3600 / self.interval_s + 1)
+            for _ in range(_ROUNDS):
+                usual = mean(
+                    lambda shift: np.roll(days, shift, axis=1) + shift * slope,
+                    lambda values, centre=usual: 1 / np.maximum(np.abs(values - centre), noise),
+                )
+        return np.maximum(usual, 0.0)
 
     def discard_undercounts(self, around: Mapping[str, Surroundings]) -> dict[str, str]:
         """Blank what the memory would distrust if it were live. Returns the chronic stations, with the reason."""
@@ -82,7 +100,9 @@ class History:
                 if low.sum() > max(_CHRONIC * compared.sum(), 1):
                     wrong[:, i] = True
                     share = low.sum() / compared.sum()
-                    chronic[link] = f"in {share:.0%} of its history it counted under half of both its neighbours"
+                    chronic[link] = (
+                        f"in {share:.0%} of its history it counted under {UNDERCOUNT:.0%} of both neighbours"
+                    )
         self.flow_vph[wrong.reshape(self.flow_vph.shape)] = self.speed_kmh[wrong.reshape(self.flow_vph.shape)] = np.nan
         return chronic
 

@@ -50,7 +50,7 @@ def learn(
     fields: defaultdict[str, dict[str, Any]] = defaultdict(dict)
     notes: list[str] = []
     _declare_sensors(network, hidden, fields)
-    if history and not (past := _before(history, origin, start_s)).start_s.size == history.start_s.size:
+    if history and (past := _before(history, origin, start_s)).start_s.size != history.start_s.size:
         notes.append("History from the start of the run on was left out, since a forecast may not see the future.")
         history = past if past.start_s.size else None
     if history:

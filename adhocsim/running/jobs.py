@@ -66,6 +66,8 @@ def backtest_scenario(folder: Path, overrides: Overrides = None) -> Scenario:
         "detectors": {"sites": find("detectors"), "history": find("history")},
         "real_world": {"source": "replay", "measurements": find("measurements")},
         "engine": "queue",
+        "replications": 16,
+        "relative_threshold": 0.02,
     }
     return build_scenario(keys, overrides or {}, str(folder), folder)
 

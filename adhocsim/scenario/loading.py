@@ -86,7 +86,9 @@ def _explain(problem: Any) -> str:
     if problem["type"] == "extra_forbidden":
         paths = list(_key_paths(Scenario))
         table = [part for part in place[:-1] if isinstance(part, str)]
-        beside = [path[-1] for path in paths if (path[:-1] and table and path[-2] == table[-1]) or not path[:-1] + table]
+        beside = [
+            path[-1] for path in paths if (path[:-1] and table and path[-2] == table[-1]) or not path[:-1] + table
+        ]
         elsewhere = [".".join(path) for path in paths if path[-1] == place[-1]]
         hint = f"; it belongs at {elsewhere[0]!r}" if elsewhere else suggest(place[-1], (path[-1] for path in paths))
         return f"unknown key {key!r}{suggest(place[-1], beside) or hint}"

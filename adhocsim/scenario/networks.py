@@ -14,6 +14,7 @@ from sim_core.formats.gmns import read_gmns
 from sim_core.formats.osm import read_osm
 from sim_core.formats.sumo import read_sumo
 from sim_core.network import Detector, Entry, Network
+from sim_core.routing import assign
 
 
 def read_network(path: str | Path, *, length_unit: str | None = None) -> Network:
@@ -39,7 +40,7 @@ def build_network(scenario: Scenario) -> Network:
     if scenario.trips:
         trips = {(origin, to): vph for origin, row in scenario.trips.items() for to, vph in row.items()}
         check_known("trips", "link", (link for pair in trips for link in pair), network.link)
-        network = route_trips(network, trips, seed=scenario.seed)
+        network = assign(network, trips, seed=scenario.seed)
     check_known("demand", "link", scenario.demand, network.link)
     check_known("events", "link", (event.link for event in scenario.events if event.link), network.link)
     entries = {entry.link: entry for entry in network.entries}

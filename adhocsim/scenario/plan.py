@@ -106,12 +106,13 @@ def make_plan(scenario: Scenario) -> Plan:
         clients=assign(scenario, network),
         seed=scenario.seed,
         coupled=scenario.coupled,
+        guides=tuple(link for link in network.link if learned.priors.get(f"flow:{link}", Prior()).trend),
     )
     configure = Configure(
         threshold=scenario.threshold,
         composite=scenario.composite,
         cancellation=scenario.cancellation,
-        rules=_rules(scenario),
+        rules=_rules(scenario, interval),
         priors=learned.priors,
         evidence=scenario.evidence,
         interval=interval,
@@ -137,13 +138,14 @@ def _interval(scenario: Scenario, recording: Measurements | None) -> float:
     return float(interval)
 
 
-def _rules(scenario: Scenario) -> dict[str, Rule]:
+def _rules(scenario: Scenario, interval: float) -> dict[str, Rule]:
+    window = (600.0 if interval < 300 else 0.0) if scenario.window is None else scenario.window
     return {
-        "flow:*": Rule(relative=scenario.relative_threshold, window=scenario.window, minimum=0),
+        "flow:*": Rule(relative=scenario.relative_threshold, window=window, minimum=0),
         "speed:*": Rule(threshold=scenario.speed_threshold, minimum=0),
         "density:*": Rule(threshold=10, relative=0.25, minimum=0),
         "queue:*": Rule(threshold=5, relative=0.25, minimum=0),
-        "intake:*": Rule(relative=0.2, window=scenario.window),
+        "intake:*": Rule(relative=0.2, window=window),
         "capacity:*": Rule(threshold=0, persists=False),
     }
 

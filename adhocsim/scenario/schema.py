@@ -86,7 +86,7 @@ class Group(Record):
     clients: Annotated[int, Field(gt=0, le=10_000)] = 1
     nodes: tuple[Id, ...] = ()
     areas: PositiveInt | None = None
-    overlap: NonNegativeInt = 1
+    overlap: NonNegativeInt = 2
     route: tuple[Id, ...] = ()
     start_m: float = 0.0
     speed_kmh: NonNegativeFloat = 30.0
@@ -127,7 +127,8 @@ class Scenario(Record):
     threshold: NonNegativeFloat = 50.0
     relative_threshold: NonNegativeFloat = 0.05
     speed_threshold: NonNegativeFloat = 10.0
-    window: NonNegativeFloat = 600.0
+    window: NonNegativeFloat | None = None
+    """By default 600 s, which spans several signal cycles, and none for intervals of five minutes or more."""
     evidence: Annotated[float, Field(ge=0.001)] = 8.0
     composite: Literal["mean", "weighted_mean", "median", "sample"] = "mean"
     cancellation: Literal["settled", "eager"] = "settled"

@@ -1,13 +1,15 @@
 """One area of a road network, simulated by any engine, as a model for the logical process."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from clients.model import Model
-from clients.traffic.assimilation import Assimilation, Beliefs, Evidence
-from clients.traffic.estimates import Estimator
+from clients.traffic.bottlenecks import BottleneckBeliefs, Bottlenecks
+from clients.traffic.estimates import Estimates, Estimator
+from clients.traffic.expectations import Expectations
+from clients.traffic.ramps import RampBeliefs, Ramps
 from clients.traffic.wiring import Given, Wiring
 from sim_core.area import Area
 from sim_core.engines.base import Engine, Floats, Inputs
@@ -25,7 +27,8 @@ class LinkStates(NamedTuple):
 
     vehicles: Floats
     speed_kmh: Floats
-    beliefs: Beliefs
+    ramps: RampBeliefs
+    bottlenecks: BottleneckBeliefs
 
 
 class AreaModel(Model):
@@ -35,28 +38,35 @@ class AreaModel(Model):
     _engine: Engine | None = None
     _observed: Mapping[str, float | tuple[float, float]]
 
-    def __init__(self, area: Area, make_engine: EngineFactory, *, coupled: bool = True) -> None:
+    def __init__(
+        self, area: Area, make_engine: EngineFactory, *, coupled: bool = True, guides: Collection[str] = ()
+    ) -> None:
+        """`guides` are the links whose outlooks were learned from history. Uncoupled, no estimate is read."""
         self.area = area
         self._make_engine = make_engine
-        self._flows = Flows(area.links, area.turns)
-        self._assimilation = Assimilation(area, self._flows)
+        self._flows = flows = Flows(area.links, area.turns)
+        self._wiring = wiring = Wiring(area, flows.fed, guides, coupled=coupled)
         self._estimator = Estimator(area)
-        self._wiring = wiring = Wiring(area, self._flows.fed, coupled=coupled)
+        self._expectations = Expectations(flows, wiring)
+        self._ramps = Ramps(area, flows)
+        self._bottlenecks = Bottlenecks(area, flows, wiring.guided)
+        # Far more than a link can take would only wait outside, and an absurd reading must not exhaust the memory.
+        self._most_vph = np.minimum(2 * self._estimator.saturation_vph, [0.999 * law.max_vph for law in area.laws])
         self.inputs, self.initial = wiring.inputs, wiring.initial
         units = np.equal.outer(np.arange(len(area.links)), np.flatnonzero(wiring.uncertain)).astype(float)
-        self._reach_squared = self._flows.steady(units) ** 2 if units.size else units
+        self._reach_squared = flows.steady(units) ** 2 if units.size else units
 
     def begin(self, time: float, known: Mapping[str, float]) -> None:
         """Warm up under the usual flows, then take the memory's densities wherever they are clearly different."""
         given = self._wiring.given(known)
         self.close()
         self._engine = self._make_engine(self.area, time - WARM_UP_S)
-        beliefs = self._assimilation.first_beliefs(given.usual_vph)
+        ramps = self._ramps.first_beliefs(given.usual_vph)
         inflow_vph = np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph)
-        self._engine.advance(time, self._engine_inputs(given._replace(inflow_vph=inflow_vph), beliefs))
+        self._advance_engine(time, inflow_vph, ramps, given.usual_vph, np.full(len(inflow_vph), np.inf))
         tally = self._engine.observe()
-        own = self._estimator.estimate(tally, WARM_UP_S)
-        self.states = LinkStates(tally.vehicles.mean(axis=0), own.speed[0], beliefs)
+        speed_kmh = self._estimator.estimate(tally, WARM_UP_S).speed[0]
+        self.states = LinkStates(tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs())
         vehicles = given.density_vpkm * self._estimator.length_km
         different = np.abs(vehicles - self.states.vehicles) > 2 * np.sqrt(np.maximum(vehicles, 1.0))
         self.populate(np.where(different, vehicles, np.nan), given.speed_kmh)
@@ -67,30 +77,35 @@ class AreaModel(Model):
         if self._engine and chosen.any():
             speed_kmh = np.where(chosen & ~np.isnan(speed_kmh), speed_kmh, self.states.speed_kmh)
             self._engine.populate(np.where(chosen, vehicles, np.nan), speed_kmh)
-            self.states = LinkStates(np.where(chosen, vehicles, self.states.vehicles), speed_kmh, self.states.beliefs)
+            vehicles = np.where(chosen, vehicles, self.states.vehicles)
+            self.states = self.states._replace(vehicles=vehicles, speed_kmh=speed_kmh)
 
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
         assert self._engine is not None
-        given, beliefs = self._wiring.given(inputs), self.states.beliefs
-        self._engine.advance(end, self._engine_inputs(given, beliefs))
-        tally = self._engine.observe()
-        estimates = self._estimator.estimate(tally, end - start)
-        estimates.flow[1] = np.sqrt(estimates.flow[1] ** 2 + self._doubt(given, end - start))
-        self._observed = self._wiring.publish(estimates)
-        simulated = Evidence(estimates.flow[0], estimates.speed[0])
-        beliefs = self._assimilation.drift(beliefs, simulated.flow_vph, given.usual_vph, end - start)
-        self.states = LinkStates(tally.vehicles.mean(axis=0), simulated.speed_kmh, beliefs)
-        if not np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
-            self._assimilate(given, simulated, (start, end))
+        given, states, seconds = self._wiring.given(inputs), self.states, end - start
+        limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
+        limit_vph = np.where(limit_vph < 0.999 * self._estimator.saturation_vph, limit_vph, np.inf)
+        # Outlooks see a blockage as a drop in demand. Steering by them would dissolve the queue behind it.
+        blocked = bool((limit_vph < given.usual_vph).any())
+        expected_vph = given.usual_vph if blocked else self._expectations.flow_vph(given)
+        self._advance_engine(end, given.inflow_vph, states.ramps, expected_vph, limit_vph)
 
-    def _engine_inputs(self, given: Given, beliefs: Beliefs) -> Inputs:
-        saturation_vph = self._estimator.saturation_vph
-        joining_vph, leaving_share = self._assimilation.ramps(beliefs, given.usual_vph)
-        inflow_vph = np.where(self._wiring.read, given.inflow_vph, joining_vph * self._flows.fed)
-        limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), beliefs.bottleneck_vph)
-        # Far more than a link can take would only wait outside, and an absurd reading must not exhaust the memory.
-        inflow_vph = np.minimum(inflow_vph, 2 * saturation_vph)
-        return Inputs(inflow_vph, leaving_share, np.where(limit_vph < 0.999 * saturation_vph, limit_vph, np.inf))
+        tally = self._engine.observe()
+        estimates = self._estimator.estimate(tally, seconds, self._expectations.speed_kmh(given))
+        estimates.flow[1] = np.sqrt(estimates.flow[1] ** 2 + self._doubt(given, seconds))
+        self._observed = self._wiring.publish(estimates)
+        ramps = self._ramps.drift(states.ramps, estimates.flow[0], expected_vph, seconds)
+        self.states = LinkStates(tally.vehicles.mean(axis=0), estimates.speed[0], ramps, states.bottlenecks)
+        if not np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
+            self._assimilate(given, estimates, (start, end))
+
+    def _advance_engine(
+        self, end: float, inflow_vph: Floats, ramps: RampBeliefs, expected_vph: Floats, limit_vph: Floats
+    ) -> None:
+        assert self._engine is not None
+        joining_vph, leaving_share = self._ramps.flows(ramps, expected_vph, end - self._engine.time_s)
+        inflow_vph = np.where(self._wiring.read, inflow_vph, joining_vph * self._flows.fed)
+        self._engine.advance(end, Inputs(np.minimum(inflow_vph, self._most_vph), leaving_share, limit_vph))
 
     def _doubt(self, given: Given, seconds: float) -> Floats:
         """The variance that each flow inherits from doubt about the level of the inputs."""
@@ -98,12 +113,25 @@ class AreaModel(Model):
         variance = np.fmax(given.inflow_spread_vph**2 - counting_noise, 0.0)
         return self._reach_squared @ variance[self._wiring.uncertain]
 
-    def _assimilate(self, given: Given, simulated: Evidence, span: tuple[float, float]) -> None:
-        measured = Evidence(given.flow_vph, given.speed_kmh)
-        announced = bool((given.capacity_vph < self._estimator.saturation_vph).any())
-        beliefs = self._assimilation.correct(self.states.beliefs, simulated, measured, span, announced=announced)
-        self.states = self.states._replace(beliefs=beliefs)
-        self.populate(self._assimilation.vehicles(simulated, measured, given.density_vpkm), given.speed_kmh)
+    def _assimilate(self, given: Given, simulated: Estimates, span: tuple[float, float]) -> None:
+        """Let an interval's measurements correct the bottlenecks, the ramps and the vehicles on the road."""
+        states, jammed = self.states, self._bottlenecks.jammed
+        announced = (given.capacity_vph < self._estimator.saturation_vph).any()
+        bottlenecks = (
+            self._bottlenecks.first_beliefs()
+            if announced
+            else self._bottlenecks.infer(states.bottlenecks, simulated, given, span)
+        )
+        limited = np.isfinite(bottlenecks.capacity_vph) | np.isfinite(states.bottlenecks.capacity_vph)
+        # In and below a jam, a count tells of capacity and not of demand.
+        held = limited | jammed(given.speed_kmh) | jammed(simulated.speed[0])
+        held |= self._flows.steady(1.0 * limited) > 0.5
+        demand_vph = np.where(held | self._wiring.guided, np.nan, given.flow_vph)
+        ramps = self._ramps.correct(states.ramps, simulated.flow[0], demand_vph, span[1] - span[0])
+        self.states = states._replace(ramps=ramps, bottlenecks=bottlenecks)
+        implied = self._bottlenecks.density_vpkm(simulated, given)
+        density_vpkm = np.where(np.isnan(given.density_vpkm), implied, given.density_vpkm)
+        self.populate(density_vpkm * self._estimator.length_km, given.speed_kmh)
 
     def observe(self) -> Mapping[str, float | tuple[float, float]]:
         return self._observed

@@ -43,6 +43,8 @@ class Briefing(Record):
     clients: dict[str, Assignment]
     seed: NonNegativeInt = 0
     coupled: bool = True
+    guides: tuple[str, ...] = ()
+    """The links whose outlooks were learned from history."""
 
     def model(self, name: str, assignment: Assignment) -> AreaModel:
         engine = find_engine(assignment.engine)
@@ -52,8 +54,8 @@ class Briefing(Record):
             return engine(area, seed=seed, replications=assignment.replications, start_s=start_s)
 
         if assignment.journey:
-            return VehicleModel(self.network, assignment.journey, make_engine, coupled=self.coupled)
-        return AreaModel(Area(self.network, assignment.nodes), make_engine, coupled=self.coupled)
+            return VehicleModel(self.network, assignment.journey, make_engine, coupled=self.coupled, guides=self.guides)
+        return AreaModel(Area(self.network, assignment.nodes), make_engine, coupled=self.coupled, guides=self.guides)
 
 
 async def await_briefing(transport: Transport) -> Briefing:

@@ -29,7 +29,8 @@ class Estimator:
             [(link.length_m / 1000, link.speed_kmh, link.storage, link.saturation_vph) for link in area.links]
         ).T
 
-    def estimate(self, tally: Tally, seconds: float) -> Estimates:
+    def estimate(self, tally: Tally, seconds: float, ceiling_kmh: Floats | None = None) -> Estimates:
+        """`ceiling_kmh`, where not NaN, holds back traffic that flows freely in the engine but will not on the road."""
         per_hour, count = 3600 / seconds, len(tally.entered)
         outcomes = np.array(
             [
@@ -50,6 +51,10 @@ class Estimator:
         space_vph = self.saturation_vph * (1 - density[0] * self.length_km / self._storage)
         slow_vph = np.minimum(np.maximum(intake[0], space_vph), self.saturation_vph)
         intake[0] = np.where(speed[0] < self.free_kmh / 2, slow_vph, self.saturation_vph)
+        if ceiling_kmh is not None:
+            held = np.fmin(speed[0], np.maximum(ceiling_kmh, 1.0))
+            density *= np.maximum(speed[0], 1.0) / np.maximum(held, 1.0)
+            speed[0] = held
         return Estimates(flow, speed, density, queue, intake)
 
     def _speed(self, metres: Floats, seconds: Floats) -> Floats:

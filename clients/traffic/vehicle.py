@@ -3,14 +3,16 @@
 from bisect import bisect_right
 from collections.abc import Mapping
 from itertools import accumulate
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from clients.traffic.area_model import AreaModel, EngineFactory
-from clients.traffic.assimilation import Beliefs
+from clients.traffic.bottlenecks import BottleneckBeliefs
+from clients.traffic.ramps import RampBeliefs
 from sim_core.area import Area
+from sim_core.engines.base import Floats
 from sim_core.network import Network
 from sim_core.record import Record
 
@@ -37,18 +39,18 @@ class VehicleModel(AreaModel):
     """Hands over to a successor whenever other junctions come within reach."""
 
     def __init__(
-        self, network: Network, journey: Journey, make_engine: EngineFactory, *, coupled: bool, now: float = 0.0
+        self, network: Network, journey: Journey, make_engine: EngineFactory, now: float = 0.0, **options: Any
     ) -> None:
-        super().__init__(Area(network, journey.nodes_at(network, now)), make_engine, coupled=coupled)
+        super().__init__(Area(network, journey.nodes_at(network, now)), make_engine, **options)
         self._journey = journey
-        self._coupled = coupled
+        self._options = options
         self._predecessor: VehicleModel | None = None
 
     def successor(self, now: float) -> "VehicleModel | None":
         network = self.area.network
         if self._journey.nodes_at(network, now) == self.area.nodes:
             return None
-        successor = VehicleModel(network, self._journey, self._make_engine, coupled=self._coupled, now=now)
+        successor = VehicleModel(network, self._journey, self._make_engine, now, **self._options)
         successor._predecessor = self if self._engine else None
         return successor
 
@@ -61,8 +63,14 @@ class VehicleModel(AreaModel):
         was = np.array([old.area.index.get(link.id, len(old.area.links)) for link in self.area.links])
         kept = was < old.area.simulated
         was = np.where(kept, was, 0)
-        # A link that either area reads has no beliefs to hand over, since nothing there turns into it.
+        # Where either area reads a link's flow, it has no beliefs about what turns into that link.
         comparable = kept & old._flows.fed[was] & self._flows.fed
-        pairs = zip(old.states.beliefs, self.states.beliefs, strict=True)
-        self.states = self.states._replace(beliefs=Beliefs(*(np.where(comparable, a[was], b) for a, b in pairs)))
+
+        def merge(before: tuple[Floats, ...], fresh: tuple[Floats, ...]) -> list[Floats]:
+            return [np.where(comparable, a[was], b) for a, b in zip(before, fresh, strict=True)]
+
+        self.states = self.states._replace(
+            ramps=RampBeliefs(*merge(old.states.ramps, self.states.ramps)),
+            bottlenecks=BottleneckBeliefs(*merge(old.states.bottlenecks, self.states.bottlenecks)),
+        )
         self.populate(np.where(kept, old.states.vehicles[was], np.nan), old.states.speed_kmh[was])

@@ -1,6 +1,6 @@
 """Which of the memory's variables an area reads and publishes."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ class Given(NamedTuple):
     capacity_vph: Floats
     intake_vph: Floats
     usual_vph: Floats
+    usual_kmh: Floats
+    outlook_vph: Floats
+    outlook_kmh: Floats
     flow_vph: Floats
     speed_kmh: Floats
     density_vpkm: Floats
@@ -30,7 +33,7 @@ class Given(NamedTuple):
 class Wiring:
     """A link's flow is published if traffic of the area turns into it, and else read. Never both."""
 
-    def __init__(self, area: Area, fed: Mask, *, coupled: bool) -> None:
+    def __init__(self, area: Area, fed: Mask, guides: Collection[str], *, coupled: bool) -> None:
         self._links = [link.id for link in area.links]
         self._cells: list[int] = []
         network, view = area.network, "all" if coupled else "sensors"
@@ -38,6 +41,7 @@ class Wiring:
         self.boundary = np.isin(self._links, [turn.target for turn in network.turns if turn.share])
         self.read = self.simulated & ~fed
         self.uncertain = self.read & (self.boundary | np.isin(self._links, [d.link for d in network.detectors]))
+        self.guided = (self.simulated | fed) & np.isin(self._links, list(guides))
         saturation_vph = [link.saturation_vph for link in area.links]
         used, watched = self.simulated | fed, self.uncertain | fed
 
@@ -53,6 +57,9 @@ class Wiring:
             **self._ask("inflow_spread_vph", "flow", self.uncertain, view=view, spread=True),
             **self._ask("capacity_vph", "capacity", used, saturation_vph, view="sensors"),
             **self._ask("intake_vph", "intake", fed & ~self.simulated, saturation_vph, view=view),
+            **self._ask("outlook_vph", "flow", self.guided & fed, view="sensors"),
+            **self._ask("outlook_kmh", "speed", self.guided, view="sensors"),
+            **self._ask("usual_kmh", "speed", used & self.guided.any(), view="usual", logged=False),
             **self._ask("flow_vph", "flow", watched, view="measured", logged=False),
             **self._ask("speed_kmh", "speed", watched, view="measured", logged=False),
             **self._ask("density_vpkm", "density", watched & self.simulated, view="measured", logged=False),

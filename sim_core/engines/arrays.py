@@ -32,6 +32,8 @@ class ArrayEngine(Engine):
     def advance(self, until_s: float, inputs: Inputs) -> None:
         if until_s <= self.time_s or until_s % 1 or self.time_s % 1:
             raise InputError(f"engines advance by whole seconds, not from {self.time_s:g} to {until_s:g}")
+        if any(array.shape != (len(self.area.links),) for array in inputs):
+            raise InputError(f"each input needs one value for each of the area's {len(self.area.links)} links")
         arrivals = self._arrivals.draw(self.time_s, until_s, inputs.inflow_vph)
         self._tally = self._blank_tally()
         self.run(int(self.time_s), int(until_s), inputs, arrivals, self._tally)

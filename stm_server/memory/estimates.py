@@ -54,7 +54,7 @@ class Estimates:
         if self._composite:
             self._composite.forget(before)
 
-    def composite(self, method: str, asker: str = "") -> Timeline[Reading]:
+    def composite(self, method: str, asker: tuple[str, ...] = ()) -> Timeline[Reading]:
         """The composite over all time. `asker` seeds the draw of `sample`."""
         if method == "sample":
             return self._combine(method, asker, -math.inf, math.inf)
@@ -66,7 +66,12 @@ class Estimates:
         self._dirty_from, self._dirty_to = math.inf, -math.inf
         return self._composite
 
-    def _combine(self, method: str, asker: str, start: float, end: float) -> Timeline[Reading]:
+    def _combine(self, method: str, asker: tuple[str, ...], start: float, end: float) -> Timeline[Reading]:
+        if len(self.by_writer) == 1:
+            (line,) = self.by_writer.values()
+            own = line.within(start, end)
+            readings = [Reading(value, "composite", spread) for _, _, (value, spread, _, _) in own]
+            return Timeline([piece[0] for piece in own], [piece[1] for piece in own], readings)
         # In the order of the writers' names, so that sums do not depend on who wrote first.
         pieces = [
             (writer, *piece) for writer, line in sorted(self.by_writer.items()) for piece in line.within(start, end)
@@ -81,7 +86,7 @@ class Estimates:
         return Timeline([edges[i] for i in used], [edges[i + 1] for i in used], readings)
 
 
-def _blend(method: str, asker: str, estimates: dict[str, Estimate]) -> Reading:
+def _blend(method: str, asker: tuple[str, ...], estimates: dict[str, Estimate]) -> Reading:
     values, spreads, weights, _ = zip(*estimates.values(), strict=True)
     if method == "weighted_mean":
         value = sum(v * w for v, w in zip(values, weights, strict=True)) / sum(weights)

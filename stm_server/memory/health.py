@@ -20,7 +20,8 @@ _DEAD_MISSED = 60
 COMPARED_S = 2 * HOUR
 COMPARED_LEAST = 200
 """Neighbours that counted fewer than this prove nothing."""
-UNDERCOUNT = 0.5
+UNDERCOUNT = 0.4
+"""An exit before a station and an entrance after it can explain a half, but hardly less."""
 
 
 @dataclass(slots=True)

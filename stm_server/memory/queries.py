@@ -33,7 +33,7 @@ def describe(world: World) -> replies.WorldState:
 
 
 def value(variable: Variable, time: float, reader: str = "") -> replies.Value:
-    reading = variable.over(*instant(time), reader=reader)
+    reading = variable.over(*instant(time), name=reader)
     if reading is None:
         return replies.Value(value=None, source="none")
     stale = reading.kind == "composite" and variable.is_stale(time)

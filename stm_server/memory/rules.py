@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
-from functools import cache
 from typing import Literal, NamedTuple
 
 from stm_server.memory.changes import LOOK_BACK_S, Change, find_change
@@ -37,35 +36,53 @@ class _Gap(NamedTuple):
 def judge_readers(variable: Variable, start: float, end: float, committed: float) -> Iterator[Verdict]:
     """The rollback rule, |G(t) − v| > H, for the reads that a change in [start, end) bears on."""
     window = variable.rule.window
-    current = cache(variable.over)
+    span = max(start - window, committed), end + window
+    for readers, log in _alike(variable):
+        if verdict := _judge_log(variable, readers[0], log, span, start):
+            yield from (verdict._replace(process=reader) for reader in readers)
+
+
+def _alike(variable: Variable) -> list[tuple[list[str], Timeline[LoggedRead]]]:
+    """The readers, grouped by their logs. Those of one area mostly read the same, and are judged once."""
+    groups: list[tuple[list[str], Timeline[LoggedRead]]] = []
     for reader, log in variable.reads.items():
-        asker = reader if variable.method == "sample" else ""
-        verdicts, gaps = [], []
-        for a, b, (was, view, default) in log.overlapping(max(start - window, committed), end + window):
-            reading = current(a, b, view, asker, default)
-            became = reading.value if reading else None
-            tolerance = variable.tolerance(was or 0.0)
-            if reading and reading.kind == "count" and was is not None:
-                # Counts are too noisy for H. They have a test of their own.
-                gaps.append(_Gap(a, was, was, tolerance))
-                continue
-            if reading and reading.kind == "outlook":
-                tolerance = max(tolerance, _OUTLOOK_ERRORS * reading.spread)
-            if was is None or became is None:
-                broken = was is not became
-            elif window and reading and reading.kind != "value":
-                gaps.append(_Gap(a, was, became, tolerance))
-                continue
-            else:
-                broken = abs(became - was) > tolerance
-            if broken:
-                time = start if a < start < b else a
-                verdicts.append(Verdict(reader, time, variable.name, "threshold", was, became, tolerance))
-                break
-        if window and (gap := _first_broken_window(gaps, window, log)):
-            verdicts.append(Verdict(reader, gap.start, variable.name, "window", *gap[1:]))
-        if verdicts:
-            yield min(verdicts, key=lambda verdict: verdict.time)
+        if groups and groups[-1][1] == log and variable.method != "sample":
+            groups[-1][0].append(reader)
+        else:
+            groups.append(([reader], log))
+    return groups
+
+
+def _judge_log(
+    variable: Variable, reader: str, log: Timeline[LoggedRead], span: tuple[float, float], changed_from: float
+) -> Verdict | None:
+    window, least, verdicts, gaps = variable.rule.window, variable.threshold, [], []
+    read, read_as = None, None
+    for a, b, (was, view, default) in log.overlapping(*span):
+        if read is None or read_as != (view, default):
+            read, read_as = variable.reader(view, reader, default), (view, default)
+        reading = read(a, b)
+        became, kind = (reading.value, reading.kind) if reading else (None, "none")
+        if not window and (became == was or (was is not None and became is not None and abs(became - was) <= least)):
+            continue
+        tolerance = variable.tolerance(was or 0.0)
+        if reading and kind == "outlook":
+            tolerance = max(tolerance, _OUTLOOK_ERRORS * reading.spread)
+        if was is None or became is None:
+            broken = was is not became
+        elif kind == "count" or (window and kind != "value"):
+            # Counts are too noisy for H, and have a test of their own.
+            gaps.append(_Gap(a, was, was if kind == "count" else became, tolerance))
+            continue
+        else:
+            broken = abs(became - was) > tolerance
+        if broken:
+            time = changed_from if a < changed_from < b else a
+            verdicts.append(Verdict(reader, time, variable.name, "threshold", was, became, tolerance))
+            break
+    if window and (gap := _first_broken_window(gaps, window, log)):
+        verdicts.append(Verdict(reader, gap.start, variable.name, "window", *gap[1:]))
+    return min(verdicts, key=lambda verdict: verdict.time, default=None)
 
 
 def _first_broken_window(gaps: list[_Gap], window: float, log: Timeline[LoggedRead]) -> _Gap | None:
@@ -112,9 +129,10 @@ def judge_by_counts(variable: Variable, end: float, committed: float, evidence: 
     def test(rows: Iterator[tuple[float, float, float, float]]) -> Change | None:
         return find_change(rows, evidence=evidence, floor=floor, dispersion=dispersion)
 
-    for reader, log in variable.reads.items():
+    for readers, log in _alike(variable):
         if change := test(_beside_reads(counts, log)):
-            yield Verdict(reader, change.time, variable.name, "change", change.expected, change.measured, floor)
+            for reader in readers:
+                yield Verdict(reader, change.time, variable.name, "change", change.expected, change.measured, floor)
 
     # One writer's estimate is as noisy as the counts, so the test is of the composite.
     unused = [count for count in counts if count[0] >= variable.refuted_until]

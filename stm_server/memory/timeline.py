@@ -23,9 +23,13 @@ class Timeline(Generic[Item]):
     def copy(self) -> "Timeline[Item]":
         return Timeline(self.starts[:], self.ends[:], self.items[:])
 
+    def span(self, start: float, end: float) -> tuple[int, int]:
+        """The index of the first piece that overlaps [start, end), and one past the last."""
+        return bisect_right(self.ends, start), bisect_left(self.starts, end)
+
     def overlapping(self, start: float = -math.inf, end: float = math.inf) -> Iterator[tuple[float, float, Item]]:
         """The whole pieces that overlap [start, end)."""
-        span = slice(bisect_right(self.ends, start), bisect_left(self.starts, end))
+        span = slice(*self.span(start, end))
         return zip(self.starts[span], self.ends[span], self.items[span], strict=False)
 
     def within(self, start: float, end: float) -> list[tuple[float, float, Item]]:
@@ -42,7 +46,7 @@ class Timeline(Generic[Item]):
         self, start: float, end: float, starts: Sequence[float], ends: Sequence[float], items: Sequence[Item]
     ) -> None:
         """Replace all of [start, end) with these pieces, which lie within it."""
-        first, last = bisect_right(self.ends, start), bisect_left(self.starts, end)
+        first, last = self.span(start, end)
         if first < last and self.ends[last - 1] > end:
             starts, ends, items = (*starts, end), (*ends, self.ends[last - 1]), (*items, self.items[last - 1])
         if first < last and self.starts[first] < start:

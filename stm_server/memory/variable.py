@@ -1,9 +1,9 @@
 """One variable: all that is known of it, and what a read of it returns."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from functools import partial
 
 from stm_server.memory.estimates import Estimate, Estimates
 from stm_server.memory.measurements import Measurements
@@ -15,6 +15,8 @@ from stm_server.protocol.settings import Prior, Rule, Settings
 
 LoggedRead = tuple[float | None, View, float | None]
 """The value returned, the view, and the reader's default."""
+
+Reader = Callable[[float, float], Reading | None]
 
 _NO_PRIOR = Prior()
 _PLAIN_RULE = Rule()
@@ -89,19 +91,19 @@ class Variable:
                 self.before_rollback.splice(writer, start, end, edges, items)
 
     def composite(self, reader: str = "") -> Timeline[Reading]:
-        return self.shown.composite(self.method, f"{reader}\0{self.name}")
+        return self.shown.composite(self.method, (reader, self.name))
+
+    def reader(self, view: View = "all", name: str = "", default: float | None = None) -> Reader:
+        """Gives the mean over an interval: a value, else a count, else the composite, else the outlook."""
+        return partial(self._mean, self._layers(view, name), view, default)
 
     def series(
-        self, edges: Sequence[float], view: View = "all", reader: str = "", default: float | None = None
+        self, edges: Sequence[float], view: View = "all", name: str = "", default: float | None = None
     ) -> list[Reading | None]:
-        """The mean between each pair of edges: a value, else a count, else the composite, else the outlook."""
-        layers = self._layers(view, reader)
-        return [self._mean(layers, start, end, view, default) for start, end in pairwise(edges)]
+        return list(map(self.reader(view, name, default), edges, edges[1:]))
 
-    def over(
-        self, start: float, end: float, view: View = "all", reader: str = "", default: float | None = None
-    ) -> Reading | None:
-        return self._mean(self._layers(view, reader), start, end, view, default)
+    def over(self, start: float, end: float, view: View = "all", name: str = "") -> Reading | None:
+        return self.reader(view, name)(start, end)
 
     def has_data(self, view: View) -> bool:
         if view == "measured":
@@ -126,18 +128,29 @@ class Variable:
         return layers
 
     def _mean(
-        self, layers: list[Timeline[Reading]], start: float, end: float, view: View, default: float | None
+        self, layers: list[Timeline[Reading]], view: View, default: float | None, start: float, end: float
     ) -> Reading | None:
+        for layer in layers:
+            first, last = layer.span(start, end)
+            if first < last:
+                if layer.starts[first] <= start and end <= layer.ends[first]:
+                    return layer.items[first]
+                break
+        else:
+            return self._unlayered(start, end, view, default)
         parts = []
         for a, b, reading in cover(layers, start, end):
-            if reading is None and view != "measured":
-                reading = self._usual(a, b) if view == "usual" else self.expected(a, b)
-            if reading is None:
-                if default is None:
-                    return None
-                reading = Reading(default, "none")
+            if (reading := reading or self._unlayered(a, b, view, default)) is None:
+                return None
             parts.append((b - a, reading))
         return average(parts)
+
+    def _unlayered(self, start: float, end: float, view: View, default: float | None) -> Reading | None:
+        """What a read falls back on where there is neither measurement nor estimate."""
+        reading = (
+            None if view == "measured" else self._usual(start, end) if view == "usual" else self.expected(start, end)
+        )
+        return reading or (None if default is None else Reading(default, "none"))
 
 
 def cover(

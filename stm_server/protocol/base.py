@@ -1,6 +1,6 @@
 """The base of all messages, the field types that they share, and the limits on both."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -22,6 +22,15 @@ Number = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST, strict=True)]
 Size = Annotated[float, Field(ge=0, le=_LARGEST, strict=True)]
 Duration = Annotated[float, Field(ge=0.001, le=_LARGEST, strict=True)]
 Serial = Annotated[int, Field(ge=0, le=2**53)]
+
+Moment = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
+"""A time in a query, where it arrives as text."""
+
+_Item = TypeVar("_Item")
+# Checking stops at the first bad item, or a large body of them would take minutes to refuse.
+Batch = Annotated[list[_Item], Field(max_length=MAX_BATCH, fail_fast=True)]
+Row = Annotated[list[_Item], Field(max_length=MAX_STEPS, fail_fast=True)]
+ByName = Annotated[dict[Name, _Item], Field(max_length=MAX_BATCH, fail_fast=True)]
 
 Source = Literal["measurement", "composite", "outlook", "none"]
 View = Literal["all", "sensors", "measured", "usual"]

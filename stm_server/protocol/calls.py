@@ -6,13 +6,16 @@ from pydantic import ConfigDict, Field, model_validator
 
 from stm_server.protocol import replies
 from stm_server.protocol.base import (
-    MAX_BATCH,
     MAX_CELLS,
     MAX_STEPS,
+    Batch,
+    ByName,
     Duration,
     Message,
+    Moment,
     Name,
     Number,
+    Row,
     Serial,
     Size,
     View,
@@ -131,7 +134,7 @@ class Wait(ProcessCall[replies.Clock]):
 
     route = "GET /notices"
     mutates = False
-    until: float | None = None
+    until: Moment | None = None
     timeout: Annotated[float, Field(ge=0, le=60)] = 0
 
 
@@ -176,7 +179,7 @@ class GetValue(Query[replies.Value]):
 
     route = "GET /values"
     variable: Annotated[Name, Field(examples=["flow:eb10"])]
-    time: float | None = None
+    time: Moment | None = None
     """By default, now."""
 
 
@@ -231,7 +234,7 @@ class ReadSeries(SeriesCall[replies.Series]):
         steps=2,
         inputs={"rain": {"variable": "rain:hill"}},
     )
-    inputs: Annotated[dict[Name, Input], Field(max_length=MAX_BATCH)]
+    inputs: ByName[Input]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -249,8 +252,8 @@ class WriteSeries(SeriesCall[replies.Outcome]):
     model_config = _example(
         process="example", epoch=0, serial=2, start=0, step=60, steps=2, values={"level:gauge": [400, 410]}
     )
-    values: Annotated[dict[Name, list[Number]], Field(max_length=MAX_BATCH)]
-    spreads: dict[Name, list[Size]] = {}
+    values: ByName[Row[Number]]
+    spreads: ByName[Row[Size]] = {}
     """The standard deviation of what a sensor would report."""
     weight: Duration = 1.0
 
@@ -268,7 +271,7 @@ class GetTable(Query[replies.Table]):
 
     route = "POST /tables"
     model_config = _example(variables=["flow:eb0", "flow:eb5"], start=0, step=60, steps=3)
-    variables: Annotated[list[Name], Field(max_length=MAX_BATCH)]
+    variables: Batch[Name]
     start: Number
     step: Duration
     steps: Steps = 1
@@ -310,7 +313,7 @@ class Measure(Call[replies.Measured]):
     """Post measurements. The body may also be a single report, a list of them, or a detector file."""
 
     route = "POST /measurements"
-    items: Annotated[list[Report], Field(max_length=MAX_BATCH)]
+    items: Batch[Report]
 
 
 class Retract(Call[replies.Outcome]):

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
 
-from stm_server.protocol.base import MAX_STEPS, Duration, Message, Name, Number, Size
+from stm_server.protocol.base import MAX_CELLS, MAX_STEPS, Batch, ByName, Duration, Message, Name, Number, Row, Size
 
 
 class Rule(Message):
@@ -27,14 +27,14 @@ class Rule(Message):
 class Profile(Message):
     """A step function: `values[i]` holds from `starts[i]`. The first also holds before its start."""
 
-    starts: Annotated[list[Number], Field(min_length=1)]
-    values: list[Number]
+    starts: Batch[Number]
+    values: Batch[Number]
     period: Annotated[Duration, Field(ge=60)] | None = None
     """Seconds after which it repeats."""
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
-        if len(self.starts) != len(self.values) or any(a >= b for a, b in pairwise(self.starts)):
+        if not self.starts or len(self.starts) != len(self.values) or any(a >= b for a, b in pairwise(self.starts)):
             raise ValueError("a profile needs one value for each start, and starts that increase")
         if self.period and (self.starts[0] != 0 or self.starts[-1] >= self.period):
             raise ValueError("a repeating profile starts at 0 and ends within its period")
@@ -61,15 +61,15 @@ class Trend(Message):
     """A linear forecast of how far a variable will be from its usual profile."""
 
     step: Duration
-    terms: list[Term]
-    weights: Annotated[list[Annotated[list[list[Number]], Field(min_length=1)]], Field(min_length=2, max_length=2)]
+    terms: Row[Term]
+    weights: tuple[Row[Row[Number]], Row[Row[Number]]]
     """[regime][steps ahead][term], with a last column for the change of the usual profile meanwhile."""
     gate: Gate | None = None
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
         calm, other = self.weights
-        if len(calm) != len(other) or any(len(row) != len(self.terms) + 1 for row in calm + other):
+        if not calm or len(calm) != len(other) or any(len(row) != len(self.terms) + 1 for row in calm + other):
             raise ValueError("both regimes need as many rows, each one longer than the list of terms")
         if self.gate and self.gate.low >= self.gate.high:
             raise ValueError("a gate's low must be under its high")
@@ -85,8 +85,8 @@ class Prior(Message):
     """The device that measures it. A fault in one of a sensor's variables discredits them all."""
     maximum: Number | None = None
     """A measurement above this is a fault."""
-    neighbours: list[Name] = []
-    """Counted variables that should total about the same. Counting under half of each is a fault."""
+    neighbours: Batch[Name] = []
+    """Counted variables that should total about the same. Counting far less than each is a fault."""
     suspect: Name | None = None
     """Why its sensor is distrusted from the start, until it has had a day without fault."""
 
@@ -96,9 +96,9 @@ class Settings(Message):
     """H, for variables whose rule states none."""
     composite: Literal["mean", "weighted_mean", "median", "sample"] = "mean"
     cancellation: Literal["settled", "eager"] = "settled"
-    rules: dict[Name, Rule] = {}
+    rules: ByName[Rule] = {}
     """By variable, or by a prefix that ends in `*`. The longest match applies."""
-    priors: dict[Name, Prior] = {}
+    priors: ByName[Prior] = {}
     evidence: Duration = 8.0
     """The log likelihood ratio at which counts prove a change."""
     interval: Annotated[Duration, Field(ge=1)] = 60.0
@@ -114,7 +114,7 @@ class Settings(Message):
     clock: Literal["manual", "wall"] = "manual"
     origin: datetime | None = None
     """The date and time of world time 0."""
-    watch: list[Name] = []
+    watch: Batch[Name] = []
     """Variables to forecast besides those that are measured."""
     document: JsonValue = None
     """Anything that clients need in order to join, such as a road network. The memory never looks inside."""
@@ -123,4 +123,6 @@ class Settings(Message):
     def _check_horizon(self) -> Self:
         if (self.horizon + self.max_lateness) / self.interval > MAX_STEPS - 2:
             raise ValueError(f"horizon and max_lateness together may span at most {MAX_STEPS - 2} intervals")
+        if len(self.watch) * self.horizon / self.interval > MAX_CELLS:
+            raise ValueError(f"the watched variables may have at most {MAX_CELLS} intervals within the horizon")
         return self

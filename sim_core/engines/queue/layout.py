@@ -12,7 +12,7 @@ from sim_core.engines.queue import model
 from sim_core.engines.queue.lights import microseconds, windows
 from sim_core.engines.queue.model import LONG_AGO, NONE, TICK_US, Model, Table
 from sim_core.jit import streams
-from sim_core.network import LANE_CAPACITY_VPH, VEHICLE_SPACE_M, Link, Turn
+from sim_core.network import VEHICLE_SPACE_M, Link, Turn
 
 _WRONG_LANE = 2**32
 """Per lane away from the right one. More than any queue, so a car goes there only for lack of room."""
@@ -82,16 +82,10 @@ def _group(junction_of_link: Table, junctions: Table) -> tuple[Table, Table, Tab
     return order.astype(np.int64), bounds[:-1], bounds[1:]
 
 
-def _capacity_vph(link: Link) -> float:
-    """Unless the network says, a highway lane carries more than a street's: 2200 veh/h from 100 km/h up."""
-    usual_vph = LANE_CAPACITY_VPH + 10 * min(max(link.speed_kmh - 70, 0), 30)
-    return link.capacity_vph or link.lanes * usual_vph
-
-
 def _timing(link: Link) -> _Timing:
     """Newell's triangle: at capacity, a slot goes forward with a car and is back just in time."""
     slots = int(link.storage)
-    headway_us = max(microseconds(3600 / _capacity_vph(link)), 1)
+    headway_us = max(microseconds(3600 / link.saturation_vph), 1)
     travel_us = max(microseconds(link.length_m * 3.6 / link.speed_kmh), 1)
     return _Timing(slots, headway_us, travel_us, max(slots * headway_us - travel_us, 1))
 

@@ -1,0 +1,49 @@
+"""What an area expects of its links, given the stations whose outlooks were learned from history.
+
+Such an outlook knows of ramps and of jams that recur, of which an engine knows nothing. The area spreads the
+outlooks' departures from usual over the links in between, and steers its ramps towards the result.
+"""
+
+import numpy as np
+
+from clients.traffic.wiring import Given, Wiring
+from sim_core.engines.base import Floats
+from sim_core.flows import Flows
+
+_AT_ENTRY = 100.0
+"""How much more a departure from usual varies where traffic enters the area than from one link to the next."""
+_AT_STATION = 0.5
+"""On the same scale, how much of it concerns one station alone."""
+
+
+class Expectations:
+    def __init__(self, flows: Flows, wiring: Wiring) -> None:
+        self._wiring = wiring
+        self._flow_stations = wiring.guided | wiring.read
+        self.guided = bool((wiring.guided & flows.fed).any())
+        if self.guided:
+            self._spread_flows = _interpolation(flows, self._flow_stations)
+            self._spread_speeds = _interpolation(flows, wiring.guided)
+
+    def flow_vph(self, given: Given) -> Floats:
+        if not self.guided:
+            return given.usual_vph
+        departure = np.where(self._wiring.read, given.inflow_vph, given.outlook_vph) - given.usual_vph
+        between = given.usual_vph + self._spread_flows @ np.nan_to_num(departure[self._flow_stations])
+        return np.where(self._wiring.read, given.inflow_vph, np.maximum(between, 0.0))
+
+    def speed_kmh(self, given: Given) -> Floats:
+        """NaN where history has nothing to say."""
+        if not self.guided:
+            return given.outlook_kmh
+        departure = np.nan_to_num(given.outlook_kmh - given.usual_kmh)[self._wiring.guided]
+        between = np.maximum(given.usual_kmh + self._spread_speeds @ departure, 0.25 * given.usual_kmh)
+        return np.where(np.isnan(given.outlook_kmh), between, given.outlook_kmh)
+
+
+def _interpolation(flows: Flows, stations: np.ndarray) -> Floats:
+    """[link, station] weights: the best linear guess if departures build up at random along the traffic's way."""
+    reach = flows.reach(np.flatnonzero(stations))
+    sources = np.where(flows.fed, 1.0, _AT_ENTRY)[:, None] * reach.T
+    weights: Floats = flows.steady(sources @ np.linalg.inv(reach @ sources + _AT_STATION * np.eye(len(reach))))
+    return weights
