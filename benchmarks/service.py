@@ -25,6 +25,8 @@ from benchmarks.serving.servers import ADHOCSIM, ECHO, Server
 _CPU, _MEMORY = "process_cpu_seconds_total", "process_resident_memory_bytes"
 _ROLLBACKS = "adhocsim_rollbacks_total"
 _STEPS = 30
+_PROBE = "bystander"
+"""Notices go out in the order of the names, and this one comes before the clients'."""
 
 
 @contextmanager
@@ -71,14 +73,14 @@ async def _cascades(server: Server, rounds: int) -> tuple[list[float], list[floa
         while len((await line.call("GET /processes"))["items"]) < len(plan.briefing.clients):
             await asyncio.sleep(0.5)
         # One more process hears its notices as the others do, and can say when.
-        probe = LightClient(await Line.to(server.url), "probe", ["flow:eb0"], [])
+        probe = LightClient(await Line.to(server.url), _PROBE, ["flow:eb0"], [])
         await probe.join()
         stack.callback(asyncio.create_task(probe.run()).cancel)
         notices, settled = [], []
         for number in range(rounds):
             await line.call("PUT /clock", now=number * INTERVAL_S)
             await line.settle()
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(random.uniform(0.2, 2))  # Readings do not wait for a snapshot to finish.
             began = time.perf_counter()
             await line.call("POST /measurements", variable="flow:eb0", value=100 if number % 2 else 500)
             await line.settle()
@@ -88,7 +90,7 @@ async def _cascades(server: Server, rounds: int) -> tuple[list[float], list[floa
         if min(notices) <= 0:
             raise RuntimeError("a reading caused no notice")
         rollbacks = (await line.call("GET /rollbacks"))["items"]
-        return notices, settled, sum(rollback["process"] != "probe" for rollback in rollbacks)
+        return notices, settled, sum(rollback["process"] != _PROBE for rollback in rollbacks)
 
 
 def _series(process: str, serial: int, **fields: object) -> bytes:

@@ -87,6 +87,8 @@ class Hub:
         self._hosts = {name: _Host(realm) for name, realm in realms.items()}
         self._queue: list[tuple[_Host, Order[Any], asyncio.Future[Any]]] = []
         self._closing = False
+        self._idle = True
+        """No call has been stored since the last tick."""
 
     @property
     def worlds(self) -> dict[str, World]:
@@ -145,6 +147,11 @@ class Hub:
             for outcome in outcomes:
                 if outcome and not isinstance(outcome, StmError):
                     _log.error("cannot keep time", exc_info=outcome)
+            if self.journal and self._idle:
+                for name, host in self._hosts.items():
+                    if host.world.settled:
+                        self.journal.compact_if_due(name, idle=True)
+            self._idle = True
 
     def close(self) -> None:
         """End every long poll and event stream, so that none holds up a shutdown."""
@@ -212,6 +219,7 @@ class Hub:
         group, self._queue = [waiting for waiting in self._queue if not waiting[2].cancelled()], []
         if not group:
             return
+        self._idle = False
         try:
             journal.append([(host.world.name, order) for host, order, _ in group])
         except Exception as error:

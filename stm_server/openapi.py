@@ -7,6 +7,7 @@ from pydantic.json_schema import models_json_schema
 from stm_server.access import Access
 from stm_server.protocol import calls
 from stm_server.protocol.base import MAX_BATCH, Message
+from stm_server.realm import CALLS
 
 _REFERENCE = "#/components/schemas/{model}"
 _ERRORS = {
@@ -18,12 +19,9 @@ _ERRORS = {
     "422": "The request is malformed.",
     "503": "The server cannot store, or is stopping. The request may be repeated.",
 }
-_CALLS: list[type[calls.Call[Any]]] = [
-    kind for kind in vars(calls).values() if isinstance(kind, type) and hasattr(kind, "route")
-]
 _EXAMPLES = {"process": "example", "epoch": 0}
 """For parameters, to match the examples of the bodies."""
-_CARRY_AN_EPOCH = {kind.route for kind in _CALLS if issubclass(kind, calls.ProcessCall)}
+_CARRY_AN_EPOCH = {kind.route for kind in CALLS.values() if issubclass(kind, calls.ProcessCall)}
 
 
 class Refusal(Message):
@@ -68,7 +66,7 @@ MEASURE_BODY = {
 
 
 def complete(description: dict[str, Any], access: Access) -> None:
-    bodies: list[type[Message]] = [kind for kind in _CALLS if kind.route.startswith(("POST", "PUT"))]
+    bodies: list[type[Message]] = [kind for kind in CALLS.values() if kind.route.startswith(("POST", "PUT"))]
     bodies += [Refusal, RolledBack]
     _, found = models_json_schema([(kind, "validation") for kind in bodies], ref_template=_REFERENCE)
     components = description.setdefault("components", {})

@@ -9,6 +9,9 @@ from stm_server.protocol import calls
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import DeniedError
 
+CALLS: dict[str, type[Call[Any]]] = {kind.route: kind for kind in vars(calls).values() if hasattr(kind, "route")}
+"""Every kind of call, by its route."""
+
 
 class Order(NamedTuple, Generic[Reply]):
     """A call, with all else that decides its outcome."""

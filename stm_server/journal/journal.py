@@ -22,18 +22,13 @@ from stm_server.memory.world import World
 from stm_server.protocol import calls
 from stm_server.protocol.calls import Reply
 from stm_server.protocol.errors import StmError, UnavailableError
-from stm_server.realm import Order, Realm
+from stm_server.realm import CALLS, Order, Realm
 
 _log = logging.getLogger(__name__)
 
 _SYNCED = (calls.Measure, calls.Retract, calls.Configure)
 """What no process can compute again, and so must outlast a power cut."""
-_KINDS: dict[str, type[calls.Call[Any]]] = {
-    kind.route: kind
-    for kind in vars(calls).values()
-    if isinstance(kind, type) and issubclass(kind, calls.Call) and hasattr(kind, "route")
-}
-_REPLAY_S = 0.5
+_REPLAY_S = 1.0
 _TAIL_BYTES = 4 << 20
 """A small world is compacted once its calls would take `_REPLAY_S` to replay, or are this large."""
 _WORK_PER_SNAPSHOT = 4
@@ -42,10 +37,16 @@ _WORK_PER_SNAPSHOT = 4
 
 @dataclass(slots=True)
 class _Tail:
-    """What is left of a world's allowance before its next snapshot."""
+    """A world's calls since its snapshot, and how far they may grow."""
 
-    seconds: float
-    bytes: int
+    most_seconds: float
+    most_bytes: int
+    seconds: float = 0.0
+    bytes: int = 0
+
+    @property
+    def fullness(self) -> float:
+        return max(self.seconds / self.most_seconds, self.bytes / self.most_bytes)
 
 
 class Journal:
@@ -88,7 +89,7 @@ class Journal:
         synced = any(isinstance(order.call, _SYNCED) for _, order in orders)
         self._commit([Change("INSERT INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)], synced=synced)
         for name, *_, body in rows:
-            self._tails[name].bytes -= len(body)
+            self._tails[name].bytes += len(body)
 
     def apply(self, realm: Realm, order: Order[Reply]) -> Reply:
         """Carry out a stored order, and note what it adds to the archive."""
@@ -98,7 +99,7 @@ class Journal:
         try:
             reply = realm.apply(order)
         finally:
-            self._tails[world.name].seconds -= time.thread_time() - began
+            self._tails[world.name].seconds += time.thread_time() - began
         if world.last_event == last_event:
             return reply  # A repeat under the same key, at most.
         if isinstance(call, calls.Measure):
@@ -109,9 +110,10 @@ class Journal:
             self._unarchived.append(archive.issued(world.name, world.issued))
         return reply
 
-    def compact_if_due(self, name: str) -> None:
+    def compact_if_due(self, name: str, *, idle: bool = False) -> None:
+        """A snapshot holds everything up, so an `idle` server takes it early, rather than later amid a cascade."""
         tail = self._tails.get(name)
-        if tail and (tail.seconds < 0 or tail.bytes < 0):
+        if tail and tail.fullness > (0.5 if idle else 1):
             del self._tails[name]  # If there is no room for the snapshot, the next call does not try again.
             with suppress(UnavailableError):
                 self.save(self.realms[name])
@@ -180,8 +182,8 @@ class Journal:
         ):
             name, route, key, caller = labels
             _verified(expected, body, *labels)
-            self._tails[name].bytes -= len(body)
-            self._replay(self.realms[name], Order(_KINDS[route].model_validate_json(body), key, caller))
+            self._tails[name].bytes += len(body)
+            self._replay(self.realms[name], Order(CALLS[route].model_validate_json(body), key, caller))
 
     def _replay(self, realm: Realm, order: Order[Any]) -> None:
         try:

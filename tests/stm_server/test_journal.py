@@ -101,6 +101,18 @@ async def test_compaction_and_retention_bound_the_store(tmp_path, monkeypatch):
         assert {row[0] for row in rows(journal.forecasts(ALL))} == set(range(now - 3600, now, 60))
 
 
+async def test_a_half_full_journal_is_compacted_once_the_server_is_idle(journal):
+    hub = Hub(journal)
+    await hub.call("default", calls.Configure(document="x" * (3 << 20)))
+    await asyncio.sleep(0)
+    assert journal._database.execute("SELECT count(*) FROM calls").fetchone() == (1,)
+    timekeeper = asyncio.create_task(hub.keep_time())
+    async with asyncio.timeout(30):
+        while journal._database.execute("SELECT count(*) FROM calls").fetchone() != (0,):
+            await asyncio.sleep(0.05)
+    timekeeper.cancel()
+
+
 @pytest.mark.parametrize("seed", range(3))
 async def test_late_duplicate_corrected_and_shuffled_measurements_export_as_orderly_ones(tmp_path, seed):
     draw = random.Random(seed)
