@@ -7,6 +7,8 @@ import sys
 import typer
 
 from adhocsim.commands.batch import backtest, run, simulate
+from adhocsim.commands.check_engine import check_engine
+from adhocsim.commands.init import init
 from adhocsim.commands.live import client, demo, fleet, real_world
 from adhocsim.commands.measurements import measurements
 from adhocsim.commands.serve import serve
@@ -20,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, backtest, simulate, measurements, serve, client, fleet, real_world):
+for command in (demo, run, backtest, simulate, init, measurements, serve, client, fleet, real_world, check_engine):
     app.command()(command)
 
 

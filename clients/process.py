@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import math
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -64,7 +63,7 @@ class LogicalProcess:
             self._trajectory.interval = self._world.interval
             self._trajectory.forget(before=2**62)
         self._epoch, self._serial = joined.epoch, max(joined.serial, self._serial)
-        self._now, self._heard_at = self._world.now, time.monotonic()
+        self._now, self._heard_at = self._world.now, asyncio.get_running_loop().time()
         self._firm, self._joined = self._number(self._now), True
 
     async def run(self) -> None:
@@ -105,7 +104,7 @@ class LogicalProcess:
 
     def _hear(self, now: float) -> None:
         if now > self._now:
-            moment = time.monotonic()
+            moment = asyncio.get_running_loop().time()
             self._pace = (now - self._now) / max(moment - self._heard_at, 1e-3)
             self._now, self._heard_at = now, moment
 
@@ -184,7 +183,7 @@ class LogicalProcess:
         steps: dict[int, Step] = self._trajectory.steps
         if not steps:
             return
-        elapsed = min(self._pace * (time.monotonic() - self._heard_at), self._world.horizon)
+        elapsed = min(self._pace * (asyncio.get_running_loop().time() - self._heard_at), self._world.horizon)
         last = max(steps)
         missing = self._goal(self._now + elapsed) + _DRAFTS - last - 1
         await self._compute(self._trajectory.extend, last + 1, [steps[last].inputs] * missing)

@@ -95,8 +95,8 @@ def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> 
     for fault in summary.get("faults", ()):
         typer.echo(f"detector {fault['sensor']} is {fault['status']} from t = {fault['since']:g}: {fault['reason']}")
     if rollbacks := summary.get("rollbacks"):
-        causes = rollbacks["by_cause"]
+        sensor, peer = rollbacks["by_cause"].values()
         typer.echo(
-            f"{summary['clients']} clients were rolled back {causes['sensor']} times by sensors and {causes['peer']} by peers."
+            f"{summary['clients']} clients were rolled back {sensor} times by sensors and {peer} by peers."
         )
     typer.echo(f"Wrote {out}. Open {out / 'report.html'} in a browser.")

@@ -34,8 +34,7 @@ class Results:
     def __getitem__(self, table: str) -> NDArray[np.void]:
         if table not in self._tables:
             raise KeyError(f"{table!r} is not among this run's tables: {', '.join(self._tables)}")
-        kinds = [(name, object if name in _TEXT_COLUMNS else float) for name in COLUMNS[table]]
-        return np.array([tuple(row) for row in self._tables[table]], kinds)
+        return as_array(table, self._tables[table])
 
     def write(self, folder: str | Path) -> None:
         """Write the tables, summary.json and report.html. Earlier files are replaced only once all are written."""
@@ -52,6 +51,12 @@ class Results:
             raise InputError(f"{folder}: cannot write the results: {error.strerror}") from None
         finally:
             shutil.rmtree(staging)
+
+
+def as_array(table: str, rows: Sequence[Sequence[Any]]) -> NDArray[np.void]:
+    """None becomes NaN."""
+    kinds = [(name, object if name in _TEXT_COLUMNS else float) for name in COLUMNS[table]]
+    return np.array([tuple(row) for row in rows], kinds)
 
 
 def prepare(folder: Path) -> Path:

@@ -18,7 +18,7 @@ from sim_core.engines import check_engine, find_engine
 from sim_core.engines.base import Engine
 from sim_core.errors import InputError
 from sim_core.formats.detectors import Measurements, read_measurements
-from sim_core.network import Network
+from sim_core.network import Detector, Network
 from stm_server.protocol.base import MAX_STEPS
 from stm_server.protocol.calls import Configure
 from stm_server.protocol.settings import Prior, Rule
@@ -88,13 +88,18 @@ def whole_network(
 def make_plan(scenario: Scenario) -> Plan:
     network = build_network(scenario)
     check_engine(scenario.real_world.engine)
+    recording, history = (
+        read_measurements(file, scenario.detectors.reading) if file else None
+        for file in (scenario.real_world.measurements, scenario.detectors.history)
+    )
+    if not network.detectors:
+        # With no table of sites, a detector that is named for a link stands on it.
+        named = dict.fromkeys(name for file in (recording, history) if file for name in file.detectors)
+        network = network.replace(detectors=[Detector(id=name, link=name) for name in named if name in network.link])
     link_of = {detector.id: detector.link for detector in network.detectors}
     check_known("detectors.hidden", "detector", scenario.detectors.hidden, {*link_of, *link_of.values()})
     hidden = frozenset(link_of.get(name, name) for name in scenario.detectors.hidden)
-    recording, history = (
-        read_measurements(file, scenario.detectors.reading).by_link(link_of) if file else None
-        for file in (scenario.real_world.measurements, scenario.detectors.history)
-    )
+    recording, history = (file.by_link(link_of) if file else None for file in (recording, history))
     live = scenario.real_world.source == "live"
     origin = recording.origin if recording else datetime.combine(datetime.now(), time()).astimezone() if live else None
     interval = _interval(scenario, recording)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from sim_core.area import Area
 from sim_core.arrivals import Arrivals, Schedule
 from sim_core.engines.base import Engine, Inputs, Tally
-from sim_core.errors import InputError
 
 Snapshot = tuple[float, list[NDArray[Any]]]
 
@@ -30,10 +29,7 @@ class ArrayEngine(Engine):
         """Simulate [start_s, until_s) and fill in `tally`, which starts as zeros."""
 
     def advance(self, until_s: float, inputs: Inputs) -> None:
-        if until_s <= self.time_s or until_s % 1 or self.time_s % 1:
-            raise InputError(f"engines advance by whole seconds, not from {self.time_s:g} to {until_s:g}")
-        if any(array.shape != (len(self.area.links),) for array in inputs):
-            raise InputError(f"each input needs one value for each of the area's {len(self.area.links)} links")
+        self._check_advance(until_s, inputs)
         arrivals = self._arrivals.draw(self.time_s, until_s, inputs.inflow_vph)
         self._tally = self._blank_tally()
         self.run(int(self.time_s), int(until_s), inputs, arrivals, self._tally)

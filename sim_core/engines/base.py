@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.area import Area
+from sim_core.errors import InputError
 
 Floats = NDArray[np.float64]
 
@@ -77,13 +78,19 @@ class Engine(ABC):
     def restore(self, snapshot: Any) -> None:
         """Go back, or forward, to a snapshot. The snapshot stays usable."""
 
-    @abstractmethod
-    def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
+    def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:  # noqa: B027 - optional
         """Put this many vehicles on each link, as far as they fit, moving at about this speed.
 
         Arrays follow `Area.links`. A link whose `vehicles` is NaN keeps what it has; the others also
         lose those waiting to enter. Fractions are rounded at random in each replication.
+        An engine without this is corrected by flows alone, and not by speeds and densities.
         """
+
+    def _check_advance(self, until_s: float, inputs: Inputs) -> None:
+        if until_s <= self.time_s or until_s % 1 or self.time_s % 1:
+            raise InputError(f"engines advance by whole seconds, not from {self.time_s:g} to {until_s:g}")
+        if any(array.shape != (len(self.area.links),) for array in inputs):
+            raise InputError(f"each input needs one value for each of the area's {len(self.area.links)} links")
 
     def close(self) -> None:  # noqa: B027 - most engines hold nothing but arrays
         """Release what the engine holds outside this process."""

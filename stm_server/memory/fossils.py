@@ -22,7 +22,7 @@ def collect(world: World) -> None:
 
 def _writes(world: World, process: str, name: str) -> bool:
     variable = world.variables.get(name)
-    return variable is not None and process in variable.estimates.by_writer
+    return variable is not None and (process in variable.estimates.by_writer or process in variable.awaited)
 
 
 def _collect_variable(world: World, variable: Variable, committed: float) -> None:

@@ -100,7 +100,11 @@ class Variable:
     def series(
         self, edges: Sequence[float], view: View = "all", name: str = "", default: float | None = None
     ) -> list[Reading | None]:
-        return list(map(self.reader(view, name, default), edges, edges[1:]))
+        read, usual = self.reader(view, name, default), self.prior.usual
+        only_usual = view == "usual" or not (self.measured or (view == "all" and self.shown.by_writer))
+        if only_usual and (usual is None or len(usual.values) == 1):
+            return [read(edges[0], edges[1])] * (len(edges) - 1)
+        return list(map(read, edges, edges[1:]))
 
     def over(self, start: float, end: float, view: View = "all", name: str = "") -> Reading | None:
         return self.reader(view, name)(start, end)

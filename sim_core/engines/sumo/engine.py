@@ -11,7 +11,6 @@ from sim_core.engines.base import Engine, Floats, Inputs, Tally
 from sim_core.engines.sumo.build import build
 from sim_core.engines.sumo.plan import Plan
 from sim_core.engines.sumo.worker import Worker
-from sim_core.errors import InputError
 from sim_core.formats.sumo.netconvert import sumo_home
 from sim_core.network import LANE_CAPACITY_VPH
 
@@ -49,10 +48,7 @@ class SumoEngine(Engine):
         return Plan(*build(self.area, self.replications, self.time_s, folder), self.seed, begin_s=0)
 
     def advance(self, until_s: float, inputs: Inputs) -> None:
-        if until_s <= self.time_s or until_s % 1 or self.time_s % 1:
-            raise InputError(f"engines advance by whole seconds, not from {self.time_s:g} to {until_s:g}")
-        if any(array.shape != self._capacity_vph.shape for array in inputs):
-            raise InputError(f"each input needs one value for each of the {len(self.area.links)} links")
+        self._check_advance(until_s, inputs)
         self._unchanged_since = None
         arrivals = self._draw(until_s, inputs.inflow_vph)
         limit_vph = np.minimum(inputs.limit_vph, self._capacity_vph)

@@ -55,8 +55,10 @@ class SumoScenario(SumoEngine):
         if inputs.divert_share.any():
             raise InputError("a SUMO scenario's vehicles keep to their own routes, so none can be diverted")
         extra_vph = np.maximum(inputs.inflow_vph - Inputs.usual(self.area, self.time_s).inflow_vph, 0)
-        if (closed := np.flatnonzero(extra_vph * self._closed_to_cars)).size:
-            link = self.area.links[closed[0]]
+        # A surge at every entry passes the bus lanes by. One that could add nothing at all is a mistake.
+        asked_vph, extra_vph = extra_vph, extra_vph * ~self._closed_to_cars
+        if asked_vph.any() and not extra_vph.any():
+            link = self.area.links[int(asked_vph.argmax())]
             raise InputError(f"cannot add cars to link {link.id!r}, which is closed to them")
         if self.time_s < min(until_s, 0):
             self._unchanged_since, self.time_s = None, min(until_s, 0)

@@ -1,0 +1,87 @@
+"""Writes a commented scenario file for a network."""
+
+import json
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import compress
+from typing import Any
+
+from adhocsim.scenario.assignments import default_areas
+from sim_core.flows import Flows
+from sim_core.network import Network
+
+_GUESSED_LANE_VPH = 150
+
+
+def scenario_text(
+    network: Network, title: str, files: Mapping[str, str], options: Mapping[str, Any], areas: int | None
+) -> str:
+    """`files` may hold network, sites, history and measurements. `options` holds length_unit and reading."""
+    return "\n".join(_lines(network, title, files, options, areas or default_areas(network)))
+
+
+def _lines(
+    network: Network, title: str, files: Mapping[str, str], options: Mapping[str, Any], areas: int
+) -> Iterator[str]:
+    unfed = ~Flows(network.links, network.turns).fed
+    ways_in = list(compress(network.links, unfed)) or list(network.links[:1])
+    longest = sorted(network.links, key=lambda link: -link.lanes * link.length_m)
+
+    yield from _comment("Watch this with `adhocsim demo FILE`, or get files with `adhocsim run FILE --out DIR`.")
+    yield from _comment("Times are seconds, and paths are relative to this file.")
+    yield f"title = {_toml(title)}"
+    yield "horizon = 1800  # how far ahead to forecast"
+    yield 'engine = "ca"  # or "queue", "san", "sumo" or "mixed"'
+    yield from _comment("Links to forecast, besides those with a detector.")
+    yield f"watch = {_toml([link.id for link in longest[:3]])}"
+
+    yield "\n[network]"
+    yield from _comment(f"{len(network.links)} links and {len(network.nodes)} nodes.", *network.notes)
+    yield f"file = {_toml(files['network'])}"
+    if options["length_unit"]:
+        yield f"length_unit = {_toml(options['length_unit'])}"
+
+    yield "\n[demand]"
+    yield from _comment("The usual veh/h entering at each link: a number, or [[time, rate], ...] steps.")
+    if network.entries:
+        yield from _comment("The network brings its own. A line here replaces that of its link.")
+    elif "measurements" in files:
+        yield from _comment("The network has none. An entry without a detector stays empty unless it gets a line here.")
+    else:
+        yield from _comment("The network has none, so these are guesses. Replace them.")
+    guessing = not network.entries and "measurements" not in files
+    for link in ways_in if guessing else ways_in[:1]:
+        yield f"{'' if guessing else '# '}{_toml(link.id)} = {_GUESSED_LANE_VPH * link.lanes}"
+
+    yield "\n[detectors]"
+    yield from _comment("A table of detector and link, and past measurements to learn usual days from.")
+    for key, example in (("sites", "detectors.csv"), ("history", "history.csv")):
+        yield f"{key} = {_toml(files[key])}" if key in files else f'# {key} = "{example}"'
+    if not network.detectors and "sites" not in files and "measurements" not in files:
+        yield from _comment("The network has no detectors, so these stand at its entries.")
+        yield f"links = {_toml([link.id for link in ways_in])}"
+    if options["reading"]:
+        yield "\n[detectors.reading]"
+        yield from (f"{key} = {_toml(value)}" for key, value in options["reading"].items())
+
+    yield "\n[real_world]"
+    yield from _comment('"simulation" makes one up, "replay" reads `measurements`, and "live" awaits them over HTTP.')
+    yield f"source = {_toml('replay' if 'measurements' in files else 'simulation')}"
+    yield f"measurements = {_toml(files['measurements'])}" if "measurements" in files else '# measurements = "counts.csv"'
+
+    yield "\n[[fleet]]"
+    yield from _comment("The network is divided into overlapping areas, which these clients share out.")
+    yield f"clients = {areas}\nareas = {areas}"
+
+    yield "\n# Something for a simulated real world to surprise the clients with."
+    yield f"# [[events]]\n# time = 900\n# link = {_toml(ways_in[0].id)}\n# factor = 3\n"
+
+
+def _comment(*sentences: str) -> Iterable[str]:
+    printable = ("".join(c if c.isprintable() else " " for c in sentence) for sentence in sentences)
+    return (f"# {line}" for sentence in printable for line in textwrap.wrap(sentence, 110))
+
+
+def _toml(value: object) -> str:
+    """JSON's strings, numbers and lists are TOML's too, but for one character."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,175 @@
+"""How good the forecasts are, over seeds. Run `python -m benchmarks.accuracy [PART ...]`."""
+
+import argparse
+import asyncio
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import fmean, median
+from typing import Any
+
+import adhocsim
+from adhocsim.running.jobs import backtest_scenario
+from adhocsim.running.records import Record
+from adhocsim.running.runner import run_plan
+from adhocsim.running.summaries import errors
+from adhocsim.scenario.loading import build_scenario
+from adhocsim.scenario.networks import read_network
+from adhocsim.scenario.plan import make_plan
+from benchmarks import measures
+from benchmarks.measures import flow_error, level, mean_between, record_of
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+I15, BOLOGNA = SHARED / "data/i15", SHARED / "data/networks/bologna-acosta/run.sumocfg"
+FAULTY = {"mp290.06": "l5", "mp291.15": "l7"}
+"""Left out of the scores, as the data's own notes ask. The product is never told."""
+
+
+def _per_client(records: list[Record]) -> float:
+    return fmean(len(record.rollbacks) / len(record.plan.briefing.clients) for record in records)
+
+
+def influx(seeds: range) -> Iterator[str]:
+    for engine in ("ca", "san", "queue", "mixed"):
+        runs = [record_of("influx", {"seed": seed, "engine": engine}) for seed in seeds]
+        firsts = [next(r for r in run.rollbacks if r.cause == "sensor" and r.at > 1000) for run in runs]
+        yield (
+            f"{engine}: median delay {median(first.at - 1000 for first in firsts):.0f} s, back to "
+            f"{[round(first.time) for first in firsts]}, {_per_client(runs):.1f} rollbacks a client, settled eb10 "
+            f"{fmean(level(run, 'flow:eb10') for run in runs):.1f} (theory 339.5, replicated "
+            f"{measures.replicated_level(runs[0], 'flow:eb10', 3600, 5400):.1f})"
+        )
+        if engine == "ca":
+            alone = [record_of("influx", {"seed": seed, "coupled": False}) for seed in seeds]
+            shown = [[measures.first_shown(run, "flow:eb10", 220) for run in group] for group in (runs, alone)]
+            yield f"ca: the forecast for eb10 is half way up at {shown[0]}, and uncoupled at {shown[1]}"
+
+
+def steady(seeds: range) -> Iterator[str]:
+    runs = [record_of("steady", {"seed": seed}) for seed in seeds]
+    yield (
+        f"{_per_client(runs):.2f} rollbacks a client an hour; client mean on eb10 "
+        f"{fmean(measures.client_mean(run, 'flow:eb10') for run in runs):.1f}, replicated "
+        f"{measures.replicated_level(runs[0], 'flow:eb10', 0, 3600):.1f}"
+    )
+
+
+def incident(seeds: range) -> Iterator[str]:
+    hidden = ["eb1", "eb3", "eb5", "eb7", "eb9"]
+    for seed in seeds:
+        run, alone = (record_of("incident", {"seed": seed, "simulators": on}) for on in (True, False))
+        warned = min(r.at for r in run.rollbacks if r.variable == "intake:eb5")
+        said, replicated = measures.forecast_and_replicated_queue(run, "eb4", 900)
+        yield (
+            f"seed {seed}: west warned at {warned:.0f}; arrival {said.arrival:.0f} against {replicated.arrival:.0f}, "
+            f"greatest {said.greatest:.0f} against {replicated.greatest:.0f}; "
+            + _gain(flow_error(run, hidden, 300), flow_error(alone, hidden, 300))
+        )
+
+
+def mobile(seeds: range) -> Iterator[str]:
+    moving, fixed = (
+        [record_of(name, {"seed": seed}) for seed in seeds] for name in ("mobile", "influx")
+    )
+    for label, span in (("by interval", None), ("of the 10-minute mean", 600)):
+        a, b = (fmean(flow_error(run, ["eb5", "eb10"], span=span) for run in runs) for runs in (moving, fixed))
+        yield f"error {label} {a:.1f} against the fixed fleet's {b:.1f} veh/h ({a / b - 1:+.0%})"
+    yield f"{_per_client(moving):.1f} rollbacks a client"
+
+
+def evacuation(seeds: range) -> Iterator[str]:
+    for engine, replications in (("sumo", 1), ("ca", 8)):
+        runs = [record_of("evacuation", {"seed": s, "engine": engine, "replications": replications}) for s in seeds]
+        said = fmean(mean_between(measures.forecast(run, "flow:overpass", 2400), 2400, 3600) for run in runs)
+        real = fmean(mean_between(run.truth("flow:overpass"), 2400, 3600) for run in runs)
+        yield f"{engine} clients: forecast at 2400 s {said:.0f}, real {real:.0f} veh/h ({said / real - 1:+.1%})"
+
+
+def bologna(seeds: range) -> Iterator[str]:
+    network = read_network(BOLOGNA)
+    detected = {detector.link for detector in network.detectors}
+    hidden = [link.id for link in network.links if link.id not in detected]
+    keys: dict[str, Any] = {
+        "network": {"file": BOLOGNA},
+        "real_world": {"engine": "sumo", "interval": 60},
+        "fleet": [{"clients": 20, "areas": 5}],
+        "events": [{"time": 900, "factor": 1.3}],
+        "watch": hidden,
+        "duration": 2400,
+        "interval": 300,
+        "horizon": 900,
+        "relative_threshold": 0.1,
+    }
+    for seed in seeds[:2]:
+        run, alone = (
+            asyncio.run(run_plan(make_plan(build_scenario(dict(keys), {"seed": seed, "simulators": on}, "", Path()))))
+            for on in (True, False)
+        )
+        gain = _gain(flow_error(run, hidden, 300), flow_error(alone, hidden, 300))
+        yield f"seed {seed}: {_per_client([run]):.1f} rollbacks a client; {gain}"
+
+
+def i15(_: range) -> Iterator[str]:
+    for simulators in (True, False):
+        with tempfile.TemporaryDirectory() as out:
+            started = time.perf_counter()
+            results = adhocsim.backtest(I15, {"simulators": simulators})
+            results.write(out)
+            yield f"simulators={simulators}: {(time.perf_counter() - started) / 2:.0f} s a day"
+            scorer = [sys.executable, SHARED / "tools/score-forecasts", I15, Path(out, "forecasts.csv")]
+            printed = subprocess.run([*scorer, "--skip", *FAULTY, "--json"], capture_output=True, check=True).stdout
+        yield from (f"  {label}: {figures}" for label, figures in json.loads(printed).items())
+        yield f"  flagged: {[fault['sensor'] for fault in results.summary['faults']]}"
+        for quantity in ("flow", "speed") if simulators else ():
+            scores = [score for score in results.summary["scores"] if score["variable"].startswith(quantity)]
+            weights = {h: round(fmean(s["weight"] for s in scores if s["horizon"] == h), 2) for h in (300, 900, 1800)}
+            yield f"  the simulators' mean weight in {quantity}, by horizon: {weights}"
+
+
+def hidden(_: range) -> Iterator[str]:
+    for first in (1, 2):
+        links = [f"l{number}" for number in range(first, 19, 2)]
+        runs = [
+            asyncio.run(run_plan(make_plan(backtest_scenario(I15, {"detectors.hidden": links, "simulators": on}))))
+            for on in (True, False)
+        ]
+        for quantity in ("flow", "speed"):
+            scored = {f"{quantity}:{link}" for link in links if link not in FAULTY.values()}
+            yield f"l{first}, l{first + 2}, … hidden, {quantity}: " + _gain(*(_daytime_error(r, scored) for r in runs))
+
+
+def _daytime_error(record: Record, variables: set[str]) -> float:
+    rows = (row for row in record.forecasts if row.variable in variables and 6 <= row.start / 3600 % 24 < 21)
+    return fmean(score["error"] for score in errors(record, rows) if score["horizon"] == 300)
+
+
+def _gain(simulators: float, outlooks: float) -> str:
+    return f"5-minute error {simulators:.1f} against {outlooks:.1f} by outlooks alone ({simulators / outlooks - 1:+.1%})"
+
+
+PARTS: dict[str, Callable[[range], Iterator[str]]] = {
+    part.__name__: part for part in (influx, steady, incident, mobile, evacuation, bologna, i15, hidden)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--seeds", type=int, default=5)
+    arguments = parser.parse_args()
+    for name in arguments.parts or PARTS:
+        if name not in PARTS:
+            parser.error(f"unknown part {name!r}")
+        if name in ("bologna", "i15", "hidden") and not I15.is_dir():
+            print(f"{name}: skipped, because the public data is not in {SHARED}")
+            continue
+        for line in PARTS[name](range(arguments.seeds)):
+            print(f"{name}: {line}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
