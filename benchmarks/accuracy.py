@@ -20,6 +20,7 @@ from adhocsim.running.summaries import errors
 from adhocsim.scenario.loading import build_scenario
 from adhocsim.scenario.networks import read_network
 from adhocsim.scenario.plan import make_plan
+from adhocsim.scenario.schema import Scenario
 from benchmarks import measures
 from benchmarks.measures import flow_error, level, mean_between, record_of
 
@@ -72,9 +73,7 @@ def incident(seeds: range) -> Iterator[str]:
 
 
 def mobile(seeds: range) -> Iterator[str]:
-    moving, fixed = (
-        [record_of(name, {"seed": seed}) for seed in seeds] for name in ("mobile", "influx")
-    )
+    moving, fixed = ([record_of(name, {"seed": seed}) for seed in seeds] for name in ("mobile", "influx"))
     for label, span in (("by interval", None), ("of the 10-minute mean", 600)):
         a, b = (fmean(flow_error(run, ["eb5", "eb10"], span=span) for run in runs) for runs in (moving, fixed))
         yield f"error {label} {a:.1f} against the fixed fleet's {b:.1f} veh/h ({a / b - 1:+.0%})"
@@ -89,27 +88,30 @@ def evacuation(seeds: range) -> Iterator[str]:
         yield f"{engine} clients: forecast at 2400 s {said:.0f}, real {real:.0f} veh/h ({said / real - 1:+.1%})"
 
 
-def bologna(seeds: range) -> Iterator[str]:
+def bologna_surge(seed: int, **overrides: Any) -> Scenario:
+    """Twenty clients, and SUMO with 30% more demand from 900 s on. The links without loops are watched."""
     network = read_network(BOLOGNA)
     detected = {detector.link for detector in network.detectors}
-    hidden = [link.id for link in network.links if link.id not in detected]
-    keys: dict[str, Any] = {
+    keys = {
+        "seed": seed,
         "network": {"file": BOLOGNA},
         "real_world": {"engine": "sumo", "interval": 60},
-        "fleet": [{"clients": 20, "areas": 5}],
+        "fleet": [{"clients": 20, "areas": 5, "overlap": 1}],
         "events": [{"time": 900, "factor": 1.3}],
-        "watch": hidden,
+        "watch": [link.id for link in network.links if link.id not in detected],
         "duration": 2400,
         "interval": 300,
         "horizon": 900,
+        "replications": 4,
         "relative_threshold": 0.1,
     }
-    for seed in seeds[:2]:
-        run, alone = (
-            asyncio.run(run_plan(make_plan(build_scenario(dict(keys), {"seed": seed, "simulators": on}, "", Path()))))
-            for on in (True, False)
-        )
-        gain = _gain(flow_error(run, hidden, 300), flow_error(alone, hidden, 300))
+    return build_scenario(keys, overrides, "Bologna", Path())
+
+
+def bologna(seeds: range) -> Iterator[str]:
+    for seed in seeds:
+        run, alone = (asyncio.run(run_plan(make_plan(bologna_surge(seed, simulators=on)))) for on in (True, False))
+        gain = _gain(*(flow_error(record, run.plan.scenario.watch, 300) for record in (run, alone)))
         yield f"seed {seed}: {_per_client([run]):.1f} rollbacks a client; {gain}"
 
 
@@ -148,7 +150,9 @@ def _daytime_error(record: Record, variables: set[str]) -> float:
 
 
 def _gain(simulators: float, outlooks: float) -> str:
-    return f"5-minute error {simulators:.1f} against {outlooks:.1f} by outlooks alone ({simulators / outlooks - 1:+.1%})"
+    return (
+        f"5-minute error {simulators:.1f} against {outlooks:.1f} by outlooks alone ({simulators / outlooks - 1:+.1%})"
+    )
 
 
 PARTS: dict[str, Callable[[range], Iterator[str]]] = {

@@ -76,9 +76,7 @@ def _scaling(options: argparse.Namespace) -> None:
     small, large = (
         isolated("automaton.cost", size, options.runs) for size in (options.size, round(options.size * 3.22))
     )
-    print(
-        "\nThe automaton on a full grid\n   links  ns per update  engine MB  snapshot MB  snapshot + restore"
-    )
+    print("\nThe automaton on a full grid\n   links  ns per update  engine MB  snapshot MB  snapshot + restore")
     for links, update_ns, engine_mb, snapshot_mb, steps in (small, large):
         print(f"{links:8} {update_ns:14.1f} {engine_mb:10.1f} {snapshot_mb:12.2f}  {steps:.1f} simulated s")
     print(

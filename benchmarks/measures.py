@@ -46,7 +46,9 @@ def replicated_level(record: Record, variable: str, start: float, end: float, ru
     return mean_between(replicated_runs(record.plan, runs).series(variable), start, end)
 
 
-def flow_error(record: Record, links: Collection[str], horizon: float | None = None, span: float | None = None) -> float:
+def flow_error(
+    record: Record, links: Collection[str], horizon: float | None = None, span: float | None = None
+) -> float:
     """The mean absolute error of flow forecasts, at one horizon or all, for intervals as long as `span`."""
     variables = {f"flow:{link}" for link in links}
     if span is None:

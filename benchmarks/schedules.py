@@ -142,7 +142,9 @@ async def _play(plan: Plan, dice: random.Random, tally: Counter[str]) -> list[st
     problems = [f"{name} failed: {task.exception()!r}" for name, (_, task) in alive.items() if task.done()]
     problems += _inconsistencies(world, {name: process for name, (process, _) in alive.items()})
     problems += ["the cascade never ended"] * (not rested)
-    problems += [f"{posted} measurements were stored as {len(world.measurements)}"] * (posted != len(world.measurements))
+    problems += [f"{posted} measurements were stored as {len(world.measurements)}"] * (
+        posted != len(world.measurements)
+    )
     tally["rollbacks"] += len(world.rollbacks)
     tally["damped at rest"] += len(world.damped)
     timekeeper.cancel()
@@ -164,7 +166,9 @@ def _inconsistencies(world: World, alive: dict[str, LogicalProcess]) -> list[str
     first = world.now // 60 * 60
     for name, variable in world.variables.items():
         problems += [f"{name} still awaits {sorted(variable.awaited)}"] * bool(variable.held or variable.awaited)
-        problems += [f"{name} has an estimate by {who}, who is gone" for who in variable.estimates.by_writer.keys() - alive]
+        problems += [
+            f"{name} has an estimate by {who}, who is gone" for who in variable.estimates.by_writer.keys() - alive
+        ]
         for reader in variable.reads.keys() - world.damped:
             for start, end, (was, view, default) in variable.reads[reader].overlapping(world.committed):
                 now = variable.reader(view, reader, default)(start, end)

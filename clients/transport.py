@@ -91,10 +91,11 @@ def backoff(longest_s: float = 2.0) -> Iterator[float]:
 async def insist(transport: Transport, call: Call[Reply], *, also: tuple[type[StmError], ...] = ()) -> Reply:
     """Repeat a call until the server can be reached, and no longer refuses it with one of `also`."""
     key, pauses, complained = uuid.uuid4().hex if call.mutates else None, backoff(), False
+    passing: tuple[type[StmError], ...] = (UnavailableError, *also)
     while True:
         try:
             return await transport.send(call, key)
-        except (UnavailableError, *also) as error:
+        except passing as error:
             if not complained:
                 _log.warning("%s; trying again", error)
             complained = True

@@ -1,7 +1,7 @@
 """Two reaches of a river below a gauge. Flows are m³/s, and nothing here is about traffic.
 
-    python examples/river.py              a flood, in a world of its own
-    python examples/river.py URL NAME     the reach NAME, as a client of a server
+python examples/river.py              a flood, in a world of its own
+python examples/river.py URL NAME     the reach NAME, as a client of a server
 """
 
 import math

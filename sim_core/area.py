@@ -22,9 +22,7 @@ class Area:
         if unknown := self.nodes - network.node.keys():
             raise InputError(f"the area names the unknown node {min(unknown)!r}")
         entering = [link for link in network.links if link.target in self.nodes]
-        leaving = [
-            link for link in network.links if link.source in self.nodes and link.target not in self.nodes
-        ]
+        leaving = [link for link in network.links if link.source in self.nodes and link.target not in self.nodes]
         if not entering:
             raise InputError("no link enters the area, so there is nothing to simulate")
         self.links = (*entering, *leaving)
@@ -32,9 +30,5 @@ class Area:
         self.index = {link.id: i for i, link in enumerate(self.links)}
         self.turns = tuple(turn for link in entering for turn in network.turns_from[link.id])
         self.from_outside = np.array([link.source not in self.nodes for link in self.links])
-        self.entries = {
-            self.index[entry.link]: entry for entry in network.entries if entry.link in self.index
-        }
-        self.laws = [
-            self.entries[i].law if i in self.entries else Exponential() for i in range(len(self.links))
-        ]
+        self.entries = {self.index[entry.link]: entry for entry in network.entries if entry.link in self.index}
+        self.laws = [self.entries[i].law if i in self.entries else Exponential() for i in range(len(self.links))]

@@ -7,6 +7,4 @@ class InputError(ValueError):
 
 def missing_extra(extra: str, purpose: str) -> InputError:
     """The error for an optional dependency that is not installed."""
-    return InputError(
-        f"{purpose} needs the extra '{extra}'. In the adhocsim checkout, run: pip install '.[{extra}]'"
-    )
+    return InputError(f"{purpose} needs the extra '{extra}'. In the adhocsim checkout, run: pip install '.[{extra}]'")

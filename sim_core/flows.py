@@ -49,11 +49,21 @@ class Flows:
                 break
         return reached.T
 
-    def steady(self, added: Floats, known: Floats | None = None) -> Floats:
-        """The flow on each link if `added` joins at its start. Where `known` is not NaN, it is the flow."""
+    def steady(
+        self,
+        added: Floats,
+        known: Floats | None = None,
+        *,
+        passing: Floats | float = 1.0,
+        entering: Floats | float = 1.0,
+    ) -> Floats:
+        """The flow on each link if `added` joins at its start. Where `known` is not NaN, it is the flow.
+
+        Only the share `passing` of a link's flow reaches its end, and the share `entering` of what turns in stays.
+        """
         flow = np.zeros_like(added)
         for _ in range(_MOST_LINKS_PASSED):
-            before, flow = flow, added + self.onward(flow)
+            before, flow = flow, added + entering * self.onward(passing * flow)
             if known is not None:
                 flow = np.where(np.isnan(known), flow, known)
             if np.abs(flow - before).max() < 1e-3:

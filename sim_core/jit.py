@@ -28,7 +28,7 @@ def inlined(function: _Function) -> _Function:
 
 def streams(count: int, *key: int) -> Streams:
     """Independent random streams, the same ones for the same key."""
-    return np.random.SeedSequence(key).generate_state(count, np.uint64)
+    return cast(Streams, np.random.SeedSequence(key).generate_state(count, np.uint64))
 
 
 @inlined

@@ -96,7 +96,5 @@ def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> 
         typer.echo(f"detector {fault['sensor']} is {fault['status']} from t = {fault['since']:g}: {fault['reason']}")
     if rollbacks := summary.get("rollbacks"):
         sensor, peer = rollbacks["by_cause"].values()
-        typer.echo(
-            f"{summary['clients']} clients were rolled back {sensor} times by sensors and {peer} by peers."
-        )
+        typer.echo(f"{summary['clients']} clients were rolled back {sensor} times by sensors and {peer} by peers.")
     typer.echo(f"Wrote {out}. Open {out / 'report.html'} in a browser.")

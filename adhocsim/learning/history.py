@@ -1,6 +1,6 @@
 """Past measurements arranged by day, and the usual day that they add up to."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -59,28 +59,17 @@ class History:
         if without is not None:
             weights[without] = 0
         reach = max(round(_SMOOTHING_S / self.interval_s), 1)
-        shifts = range(1 - reach, reach)
-
-        def mean(values: Callable[[int], Floats], trust: Callable[[Floats], Floats]) -> Floats:
-            """Over the days and the nearby intervals."""
-            sums, totals = np.zeros((2, *days.shape[1:]))
-            for shift in shifts:
-                shifted = values(shift)
-                weight = np.nan_to_num((reach - abs(shift)) * weights[:, None, None] * trust(shifted))
-                sums, totals = sums + (weight * np.nan_to_num(shifted)).sum(axis=0), totals + weight.sum(axis=0)
-            with np.errstate(invalid="ignore"):
-                return _fill_gaps(sums / totals)
-
-        usual = mean(lambda shift: np.roll(days, shift, axis=1), lambda values: 1.0 - np.isnan(values))
+        shifts = np.arange(1 - reach, reach)
+        # [shift, day, interval, station]: each interval draws on its neighbours, the nearer the more.
+        nearby = np.array([np.roll(days, shift, axis=1) for shift in shifts])
+        trust = np.multiply.outer(reach - np.abs(shifts), weights)[..., None, None] * ~np.isnan(nearby)
+        usual = _weighted_mean(nearby, trust)
         if days is self.flow_vph:
             # One day's incident should not leave a dent in every later forecast.
-            slope = (np.roll(usual, -1, axis=0) - np.roll(usual, 1, axis=0)) / 2
+            nearby += shifts[:, None, None, None] * (np.roll(usual, -1, axis=0) - np.roll(usual, 1, axis=0)) / 2
             noise = _OUTLIER * np.sqrt(usual * 3600 / self.interval_s + 1)
             for _ in range(_ROUNDS):
-                usual = mean(
-                    lambda shift: np.roll(days, shift, axis=1) + shift * slope,
-                    lambda values, centre=usual: 1 / np.maximum(np.abs(values - centre), noise),
-                )
+                usual = _weighted_mean(nearby, trust / np.fmax(np.abs(nearby - usual), noise))
         return np.maximum(usual, 0.0)
 
     def discard_undercounts(self, around: Mapping[str, Surroundings]) -> dict[str, str]:
@@ -107,8 +96,10 @@ class History:
         return chronic
 
 
-def _fill_gaps(day: Floats) -> Floats:
-    """Interpolate over the times of day that were never measured. A station that never was stays NaN."""
+def _weighted_mean(nearby: Floats, weights: Floats) -> Floats:
+    """Times of day that were never measured are interpolated. A station that never was stays NaN."""
+    with np.errstate(invalid="ignore"):
+        day: Floats = np.nansum(weights * nearby, axis=(0, 1)) / weights.sum(axis=(0, 1))
     slots = np.arange(len(day))
     for column in day.T:
         if (seen := ~np.isnan(column)).any() and not seen.all():

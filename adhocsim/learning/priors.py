@@ -10,7 +10,7 @@ import numpy as np
 
 from adhocsim.learning.history import DAY_S, History
 from adhocsim.learning.stations import surroundings
-from adhocsim.learning.trends import learn_trends
+from adhocsim.learning.trends import learn_trends, quirks
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
 from sim_core.formats.detectors import Measurements
@@ -27,6 +27,7 @@ _JAMMED = 0.6
 class Learned(NamedTuple):
     network: Network
     priors: dict[str, Prior]
+    guides: dict[str, float]
     notes: list[str]
 
 
@@ -53,12 +54,13 @@ def learn(
     if history and (past := _before(history, origin, start_s)).start_s.size != history.start_s.size:
         notes.append("History from the start of the run on was left out, since a forecast may not see the future.")
         history = past if past.start_s.size else None
+    guides: dict[str, float] = {}
     if history:
-        network = _from_history(network, History.of(history), hidden, origin, horizon_s, fields)
+        network, guides = _from_history(network, History.of(history), hidden, origin, horizon_s, fields)
     else:
         starts = np.unique([0.0, *(time for entry in network.entries for time, _ in entry.flow_vph)])
         _spread_flows(network, starts, None, {}, fields)
-    return Learned(network, {name: Prior(**given) for name, given in fields.items()}, notes)
+    return Learned(network, {name: Prior(**given) for name, given in fields.items()}, guides, notes)
 
 
 def _before(history: Measurements, origin: datetime | None, start_s: float) -> Measurements:
@@ -91,7 +93,7 @@ def _from_history(
     origin: datetime | None,
     horizon_s: float,
     fields: dict[str, dict[str, Any]],
-) -> Network:
+) -> tuple[Network, dict[str, float]]:
     for link, reason in history.discard_undercounts(surroundings(network, history.links, history.links)).items():
         fields[f"flow:{link}"]["suspect"] = reason
     week = _week(history, origin.weekday() if origin else 0)
@@ -111,7 +113,8 @@ def _from_history(
     for quantity in ("flow", "speed"):
         for link, trend in learn_trends(history, quantity, around, free_kmh, horizon_s).items():
             fields[f"{quantity}:{link}"]["trend"] = trend
-    return network.replace(links=tuple(links.get(link.id, link) for link in network.links))
+    guides = quirks(history, {link: around[link] for link in live if "trend" in fields[f"flow:{link}"]})
+    return network.replace(links=tuple(links.get(link.id, link) for link in network.links)), guides
 
 
 def _week(history: History, first_weekday: int) -> _Week:

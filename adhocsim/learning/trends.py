@@ -37,7 +37,7 @@ def learn_trends(
 ) -> dict[str, Trend]:
     """A trend for each station in `around`. Every day is compared with the profile of the other days."""
     days = history.flow_vph if quantity == "flow" else history.speed_kmh
-    measured = {link for link, seen in zip(history.links, (~np.isnan(days)).any(axis=(0, 1)), strict=True) if seen}
+    measured = {link for i, link in enumerate(history.links) if not np.isnan(days[..., i]).all()}
     stations = {link: _station(history, link, around[link], measured) for link in around if link in measured}
     if len(days) < 2 or not stations:
         return {}
@@ -67,6 +67,23 @@ def learn_trends(
         link: _trend(history, quantity, station, own, free_kmh[station.column])
         for (link, station), own in zip(stations.items(), weights, strict=True)
     }
+
+
+def quirks(history: History, around: Mapping[str, Surroundings]) -> dict[str, float]:
+    """How much each station's flow strays from both its neighbours at once, as a multiple of the typical station's.
+
+    What builds up along the road differs independently on the two sides, and so drops out of the product.
+    """
+    usual = {weekday: history.usual(history.flow_vph, weekday) for weekday in set(history.weekdays.tolist())}
+    anomaly = _smooth(history.flow_vph - np.array([usual[day] for day in history.weekdays.tolist()]), 0.4)
+    of = dict(zip(history.links, np.moveaxis(anomaly, -1, 0), strict=True))
+    strays = {}
+    for link, (upstream, downstream, _) in around.items():
+        before, after = (next((name for name in side if name in around), None) for side in (upstream, downstream))
+        if before and after:
+            strays[link] = max(float(np.mean((of[link] - of[before]) * (of[link] - of[after]))), 0.0)
+    typical = float(np.median(list(strays.values()))) if strays else 0.0
+    return {link: round(max(strays.get(link, 0.0) / typical, 1.0), 2) if typical else 1.0 for link in around}
 
 
 def _station(history: History, link: str, around: Surroundings, measured: set[str]) -> _Station:

@@ -136,7 +136,9 @@ class Sandbox:
 
 def _checked(kind: type[_Message], **fields: Any) -> _Message:
     try:
-        return kind(**{name: value.item() if isinstance(value, np.generic) else value for name, value in fields.items()})
+        return kind(
+            **{name: value.item() if isinstance(value, np.generic) else value for name, value in fields.items()}
+        )
     except ValidationError as error:
         problem = error.errors()[0]
         place = "".join(f"{part}: " for part in problem["loc"])

@@ -111,7 +111,7 @@ def make_plan(scenario: Scenario) -> Plan:
         clients=assign(scenario, network),
         seed=scenario.seed,
         coupled=scenario.coupled,
-        guides=tuple(link for link in network.link if learned.priors.get(f"flow:{link}", Prior()).trend),
+        guides=learned.guides,
     )
     configure = Configure(
         threshold=scenario.threshold,

@@ -67,7 +67,9 @@ def _lines(
     yield "\n[real_world]"
     yield from _comment('"simulation" makes one up, "replay" reads `measurements`, and "live" awaits them over HTTP.')
     yield f"source = {_toml('replay' if 'measurements' in files else 'simulation')}"
-    yield f"measurements = {_toml(files['measurements'])}" if "measurements" in files else '# measurements = "counts.csv"'
+    yield (
+        f"measurements = {_toml(files['measurements'])}" if "measurements" in files else '# measurements = "counts.csv"'
+    )
 
     yield "\n[[fleet]]"
     yield from _comment("The network is divided into overlapping areas, which these clients share out.")

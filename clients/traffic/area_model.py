@@ -1,6 +1,6 @@
 """One area of a road network, simulated by any engine, as a model for the logical process."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +9,11 @@ from clients.model import Model
 from clients.traffic.bottlenecks import BottleneckBeliefs, Bottlenecks
 from clients.traffic.estimates import Estimates, Estimator
 from clients.traffic.expectations import Expectations
+from clients.traffic.luck import LuckBeliefs, follow_luck
 from clients.traffic.ramps import RampBeliefs, Ramps
 from clients.traffic.wiring import Given, Wiring
 from sim_core.area import Area
-from sim_core.engines.base import Engine, Floats, Inputs
+from sim_core.engines.base import Engine, Floats, Inputs, Tally
 from sim_core.flows import Flows
 
 WARM_UP_S = 600.0
@@ -29,6 +30,7 @@ class LinkStates(NamedTuple):
     speed_kmh: Floats
     ramps: RampBeliefs
     bottlenecks: BottleneckBeliefs
+    luck: LuckBeliefs
 
 
 class AreaModel(Model):
@@ -38,16 +40,14 @@ class AreaModel(Model):
     _engine: Engine | None = None
     _observed: Mapping[str, float | tuple[float, float]]
 
-    def __init__(
-        self, area: Area, make_engine: EngineFactory, *, coupled: bool = True, guides: Collection[str] = ()
-    ) -> None:
-        """`guides` are the links whose outlooks were learned from history. Uncoupled, no estimate is read."""
+    def __init__(self, area: Area, make_engine: EngineFactory, *, coupled: bool, guides: Mapping[str, float]) -> None:
+        """`coupled` and `guides` are those of the briefing."""
         self.area = area
         self._make_engine = make_engine
         self._flows = flows = Flows(area.links, area.turns)
         self._wiring = wiring = Wiring(area, flows.fed, guides, coupled=coupled)
         self._estimator = Estimator(area)
-        self._expectations = Expectations(flows, wiring)
+        self._expectations = Expectations(flows, wiring, np.array([guides.get(link.id, 1) for link in area.links]))
         self._ramps = Ramps(area, flows)
         self._bottlenecks = Bottlenecks(area, flows, wiring.guided)
         # Far more than a link can take would only wait outside, and an absurd reading must not exhaust the memory.
@@ -66,7 +66,8 @@ class AreaModel(Model):
         self._advance_engine(time, inflow_vph, ramps, given.usual_vph, np.full(len(inflow_vph), np.inf))
         tally = self._engine.observe()
         speed_kmh = self._estimator.estimate(tally, WARM_UP_S).speed[0]
-        self.states = LinkStates(tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs())
+        luck = LuckBeliefs(np.zeros(len(speed_kmh)), tally.waiting.mean(axis=0))
+        self.states = LinkStates(tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs(), luck)
         vehicles = given.density_vpkm * self._estimator.length_km
         different = np.abs(vehicles - self.states.vehicles) > 2 * np.sqrt(np.maximum(vehicles, 1.0))
         self.populate(np.where(different, vehicles, np.nan), given.speed_kmh)
@@ -78,7 +79,8 @@ class AreaModel(Model):
             speed_kmh = np.where(chosen & ~np.isnan(speed_kmh), speed_kmh, self.states.speed_kmh)
             self._engine.populate(np.where(chosen, vehicles, np.nan), speed_kmh)
             vehicles = np.where(chosen, vehicles, self.states.vehicles)
-            self.states = self.states._replace(vehicles=vehicles, speed_kmh=speed_kmh)
+            luck = LuckBeliefs(*(array * ~chosen for array in self.states.luck))
+            self.states = self.states._replace(vehicles=vehicles, speed_kmh=speed_kmh, luck=luck)
 
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
         assert self._engine is not None
@@ -88,24 +90,35 @@ class AreaModel(Model):
         # Outlooks see a blockage as a drop in demand. Steering by them would dissolve the queue behind it.
         blocked = bool((limit_vph < given.usual_vph).any())
         expected_vph = given.usual_vph if blocked else self._expectations.flow_vph(given)
-        self._advance_engine(end, given.inflow_vph, states.ramps, expected_vph, limit_vph)
+        applied = self._advance_engine(end, given.inflow_vph, states.ramps, expected_vph, limit_vph)
 
         tally = self._engine.observe()
         estimates = self._estimator.estimate(tally, seconds, self._expectations.speed_kmh(given))
+        luck = self._follow_luck(applied, tally, seconds)
+        estimates.flow[0] = np.maximum(estimates.flow[0] - luck.excess_vph, 0.0)
         estimates.flow[1] = np.sqrt(estimates.flow[1] ** 2 + self._doubt(given, seconds))
         self._observed = self._wiring.publish(estimates)
         ramps = self._ramps.drift(states.ramps, estimates.flow[0], expected_vph, seconds)
-        self.states = LinkStates(tally.vehicles.mean(axis=0), estimates.speed[0], ramps, states.bottlenecks)
+        self.states = LinkStates(tally.vehicles.mean(axis=0), estimates.speed[0], ramps, states.bottlenecks, luck)
         if not np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
             self._assimilate(given, estimates, (start, end))
 
     def _advance_engine(
         self, end: float, inflow_vph: Floats, ramps: RampBeliefs, expected_vph: Floats, limit_vph: Floats
-    ) -> None:
+    ) -> Inputs:
         assert self._engine is not None
         joining_vph, leaving_share = self._ramps.flows(ramps, expected_vph, end - self._engine.time_s)
         inflow_vph = np.where(self._wiring.read, inflow_vph, joining_vph * self._flows.fed)
-        self._engine.advance(end, Inputs(np.minimum(inflow_vph, self._most_vph), leaving_share, limit_vph))
+        inputs = Inputs(np.minimum(inflow_vph, self._most_vph), leaving_share, limit_vph)
+        self._engine.advance(end, inputs)
+        return inputs
+
+    def _follow_luck(self, applied: Inputs, tally: Tally, seconds: float) -> LuckBeliefs:
+        if not self._bottlenecks.uninterrupted[: self.area.simulated].any():
+            return self.states.luck
+        metres, driven_s = tally.vehicle_metres.sum(axis=0), tally.vehicle_seconds.sum(axis=0)
+        free = self._bottlenecks.uninterrupted & (3.6 * metres >= 0.75 * self._estimator.free_kmh * driven_s)
+        return follow_luck(self.states.luck, self._flows, applied, tally, seconds, self._ramps.passage_s, free)
 
     def _doubt(self, given: Given, seconds: float) -> Floats:
         """The variance that each flow inherits from doubt about the level of the inputs."""
@@ -125,7 +138,7 @@ class AreaModel(Model):
         limited = np.isfinite(bottlenecks.capacity_vph) | np.isfinite(states.bottlenecks.capacity_vph)
         # In and below a jam, a count tells of capacity and not of demand.
         held = limited | jammed(given.speed_kmh) | jammed(simulated.speed[0])
-        held |= self._flows.steady(1.0 * limited) > 0.5
+        held |= self._flows.steady(limited.astype(float)) > 0.5
         demand_vph = np.where(held | self._wiring.guided, np.nan, given.flow_vph)
         ramps = self._ramps.correct(states.ramps, simulated.flow[0], demand_vph, span[1] - span[0])
         self.states = states._replace(ramps=ramps, bottlenecks=bottlenecks)

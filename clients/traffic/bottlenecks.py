@@ -36,20 +36,21 @@ class Bottlenecks:
         self._flows = flows
         self._guided = guided
         self._free_kmh = np.array([link.speed_kmh for link in area.links])
-        self._uninterrupted = np.array(
+        self.uninterrupted = np.array(
             [
                 area.network.node[link.target].signal is None
                 and not any(turn.yields_to for turn in area.network.turns_from[link.id])
                 for link in area.links
             ]
         )
-        self._open_road = flows.onward(1.0 * ~self._uninterrupted) < 0.1
+        self._open_road = flows.onward(1.0 * ~self.uninterrupted) < 0.1
 
     def first_beliefs(self) -> BottleneckBeliefs:
         return BottleneckBeliefs(np.full(len(self._free_kmh), np.inf), np.zeros(len(self._free_kmh)))
 
     def jammed(self, speed_kmh: Floats) -> Mask:
-        return self._uninterrupted & (speed_kmh < _JAMMED * self._free_kmh)
+        jammed: Mask = self.uninterrupted & (speed_kmh < _JAMMED * self._free_kmh)
+        return jammed
 
     def infer(
         self, beliefs: BottleneckBeliefs, simulated: Estimates, given: Given, span: tuple[float, float]
@@ -59,8 +60,9 @@ class Bottlenecks:
         flow, was = given.flow_vph, np.isfinite(beliefs.capacity_vph)
         jammed = self.jammed(given.speed_kmh)
         jam_upstream = self._flows.from_upstream(np.where(np.isnan(given.speed_kmh), np.nan, jammed)) > 0.5
-        # Where history guides, its outlooks already hold the jams that recur.
-        head = jam_upstream & ~jammed & (~self._guided | (flow < (1 - _COLLAPSE) * given.usual_vph))
+        # Where history guides, its outlooks already hold the jams that recur, and the odd undercount.
+        low = np.where(np.isnan(flow), np.nan, flow < (1 - _COLLAPSE) * given.usual_vph)
+        head = jam_upstream & ~jammed & (~self._guided | ((low == 1) & (self._flows.from_upstream(low) > 0.5)))
         loss = -unexplained(self._flows, flow - simulated.flow[0])
         beyond_chance = 3 * np.sqrt(counting_variance(simulated.flow[0], end - start))
         collapsed = self._open_road & ~self._guided & ~jammed & ~np.isnan(given.usual_vph)
@@ -76,6 +78,6 @@ class Bottlenecks:
 
     def density_vpkm(self, simulated: Estimates, given: Given) -> Floats:
         """The density that flow and speed imply, where the simulation has the speed badly wrong. Else NaN."""
-        wrong = self._uninterrupted & (np.abs(given.speed_kmh - simulated.speed[0]) > 0.25 * self._free_kmh)
+        wrong = self.uninterrupted & (np.abs(given.speed_kmh - simulated.speed[0]) > 0.25 * self._free_kmh)
         carried = np.where(np.isnan(given.flow_vph), simulated.flow[0], given.flow_vph)
         return np.where(wrong & (given.speed_kmh > 0), carried / np.maximum(given.speed_kmh, 1e-3), np.nan)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import zlib
 
-from pydantic import NonNegativeInt, PositiveInt, ValidationError
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
 from clients.traffic.area_model import AreaModel
 from clients.traffic.vehicle import Journey, VehicleModel
@@ -43,8 +43,9 @@ class Briefing(Record):
     clients: dict[str, Assignment]
     seed: NonNegativeInt = 0
     coupled: bool = True
-    guides: tuple[str, ...] = ()
-    """The links whose outlooks were learned from history."""
+    """If not, clients read no estimates."""
+    guides: dict[str, PositiveFloat] = {}
+    """The links whose outlooks were learned from history, and how much more than is typical each strays by itself."""
 
     def model(self, name: str, assignment: Assignment) -> AreaModel:
         engine = find_engine(assignment.engine)

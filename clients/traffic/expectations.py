@@ -6,24 +6,25 @@ outlooks' departures from usual over the links in between, and steers its ramps 
 
 import numpy as np
 
-from clients.traffic.wiring import Given, Wiring
+from clients.traffic.wiring import Given, Mask, Wiring
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
 
 _AT_ENTRY = 100.0
 """How much more a departure from usual varies where traffic enters the area than from one link to the next."""
-_AT_STATION = 0.5
-"""On the same scale, how much of it concerns one station alone."""
+_AT_STATION = 0.3
+"""On the same scale, how much of it concerns a typical station alone."""
 
 
 class Expectations:
-    def __init__(self, flows: Flows, wiring: Wiring) -> None:
+    def __init__(self, flows: Flows, wiring: Wiring, quirks: Floats) -> None:
+        """`quirks` says how many times as much as a typical station each link's station strays by itself."""
         self._wiring = wiring
         self._flow_stations = wiring.guided | wiring.read
         self.guided = bool((wiring.guided & flows.fed).any())
         if self.guided:
-            self._spread_flows = _interpolation(flows, self._flow_stations)
-            self._spread_speeds = _interpolation(flows, wiring.guided)
+            self._spread_flows = _interpolation(flows, self._flow_stations, quirks)
+            self._spread_speeds = _interpolation(flows, wiring.guided, np.ones(len(quirks)))
 
     def flow_vph(self, given: Given) -> Floats:
         if not self.guided:
@@ -41,9 +42,9 @@ class Expectations:
         return np.where(np.isnan(given.outlook_kmh), between, given.outlook_kmh)
 
 
-def _interpolation(flows: Flows, stations: np.ndarray) -> Floats:
+def _interpolation(flows: Flows, stations: Mask, quirks: Floats) -> Floats:
     """[link, station] weights: the best linear guess if departures build up at random along the traffic's way."""
     reach = flows.reach(np.flatnonzero(stations))
     sources = np.where(flows.fed, 1.0, _AT_ENTRY)[:, None] * reach.T
-    weights: Floats = flows.steady(sources @ np.linalg.inv(reach @ sources + _AT_STATION * np.eye(len(reach))))
+    weights: Floats = flows.steady(sources @ np.linalg.inv(reach @ sources + np.diag(_AT_STATION * quirks[stations])))
     return weights

@@ -39,7 +39,7 @@ class RampBeliefs(NamedTuple):
 class Ramps:
     def __init__(self, area: Area, flows: Flows) -> None:
         self._flows = flows
-        self._passage_s = np.array([3.6 * link.length_m / link.speed_kmh for link in area.links])
+        self.passage_s = np.array([3.6 * link.length_m / link.speed_kmh for link in area.links])
         self._reach: Callable[[tuple[int, ...]], Floats] = lru_cache(4)(lambda links: flows.reach(np.array(links)))
 
     def first_beliefs(self, expected_vph: Floats) -> RampBeliefs:
@@ -49,7 +49,7 @@ class Ramps:
     def flows(self, beliefs: RampBeliefs, expected_vph: Floats, seconds: float) -> tuple[Floats, Floats]:
         """The flow that joins at the start of each link, and the share that leaves there."""
         # Part of what leaves a link now entered it in the previous interval.
-        earlier = np.minimum(self._passage_s / seconds, 1.0) * (beliefs.last_expected - expected_vph)
+        earlier = np.minimum(self.passage_s / seconds, 1.0) * (beliefs.last_expected - expected_vph)
         upstream = self._flows.onward(np.nan_to_num(expected_vph + earlier))
         busy = (beliefs.arriving + _FEW_VPH) / (beliefs.expected_arriving + _FEW_VPH)
         known = ~np.isnan(expected_vph)
@@ -89,7 +89,8 @@ class Ramps:
 
 def counting_variance(flow_vph: Floats, seconds: float) -> Floats:
     """Of a Poisson count over that time, read as a flow. Never less than that of one vehicle."""
-    return np.maximum(flow_vph, 3600 / seconds) * 3600 / seconds
+    variance: Floats = np.maximum(flow_vph, 3600 / seconds) * 3600 / seconds
+    return variance
 
 
 def unexplained(flows: Flows, residual: Floats) -> Floats:

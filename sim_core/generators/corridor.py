@@ -64,6 +64,4 @@ def corridor(crossings: int = 10, flow_vph: float = 100.0) -> Network:
 
 def _link(name: str, source: str, target: str, length_m: float, *, approach: bool) -> Link:
     bay_m = _BAY_M if approach else 0.0
-    return Link(
-        id=name, source=source, target=target, length_m=length_m, lanes=2, speed_kmh=_SPEED_KMH, bay_m=bay_m
-    )
+    return Link(id=name, source=source, target=target, length_m=length_m, lanes=2, speed_kmh=_SPEED_KMH, bay_m=bay_m)

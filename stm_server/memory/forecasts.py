@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stm_server.memory.changes import dispersion_over
 from stm_server.memory.measurements import HOUR
@@ -20,6 +20,18 @@ _COVERAGE = 0.9
 _NORMAL_WIDTH = 1.645
 _WIDTH_STEP = 0.1
 _ERROR_SMOOTHING = 0.2
+
+
+class Occasion(NamedTuple):
+    """When and why a forecast is made."""
+
+    now: float
+    interval: float
+    horizon: float
+    issue: bool
+    """Whether it is to be scored."""
+    event_from: float
+    """When the first known event begins. Only simulators can tell its effects, whatever their record is."""
 
 
 class Issued(NamedTuple):
@@ -75,6 +87,9 @@ class Skill:
         self.width = min(max(self.width * math.exp(_WIDTH_STEP * (_COVERAGE - hit)), 0.2), 10.0)
 
 
+_UNTRIED = Skill()
+
+
 @dataclass(slots=True)
 class Forecaster:
     """Forecasts one variable, and learns from how its forecasts turn out."""
@@ -83,45 +98,30 @@ class Forecaster:
     pending: dict[int, list[Issued]] = field(default_factory=dict)
     """By the number of the interval that they are for."""
 
-    def forecast(
-        self, variable: Variable, now: float, interval: float, horizon: float, *, issue: bool = False
-    ) -> list[ForecastRow]:
-        """Every whole interval from now to the horizon. Only those that are issued get scored."""
-        first, rows = math.ceil(now / interval), []
-        edges = [(first + lead) * interval for lead in range(math.ceil(horizon / interval) + 1)]
-        latest = _latest(variable, now, interval) if issue else None
-        for lead, reading in enumerate(variable.series(edges)):
-            start, end = edges[lead], edges[lead + 1]
-            value = low = high = None
-            weight = 0.0
-            if reading:
-                skill = self.skills.get(lead) or Skill()
-                outlook = variable.expected(start, end) if reading.kind == "composite" else None
-                weight = (skill.weight if outlook else 1.0) if reading.kind == "composite" else 0.0
-                fallback = (outlook or reading).value
-                value = fallback + weight * (reading.value - fallback)
-                half_width = skill.half_width(_spread(variable, reading, outlook, weight, interval))
-                least = -math.inf if variable.rule.minimum is None else variable.rule.minimum
-                value = max(value, least)
-                low, high = max(value - half_width, least), value + half_width
-                if latest is not None and reading.source != "measurement":
-                    usual = mean_of(variable.prior.usual, start, end)
-                    issued = Issued(lead, value, half_width, reading.value, fallback, latest, usual)
-                    self.pending.setdefault(first + lead, []).append(issued)
-            source = reading.source if reading else "none"
-            rows.append(
-                ForecastRow(
-                    variable=variable.name,
-                    start=start,
-                    end=end,
-                    value=value,
-                    low=low,
-                    high=high,
-                    source=source,
-                    weight=weight,
-                    stale=variable.is_stale(start),
-                )
-            )
+    def forecast(self, variable: Variable, occasion: Occasion) -> list[ForecastRow]:
+        """Every whole interval from now to the horizon."""
+        interval, first = occasion.interval, math.ceil(occasion.now / occasion.interval)
+        edges = [(first + lead) * interval for lead in range(math.ceil(occasion.horizon / interval) + 1)]
+        latest = _latest(variable, interval) if occasion.issue else None
+        rows = []
+        for lead, (reading, start, end) in enumerate(zip(variable.series(edges), edges, edges[1:], strict=False)):
+            place: Any = {"variable": variable.name, "start": start, "end": end, "stale": variable.is_stale(start)}
+            if reading is None:
+                rows.append(ForecastRow(**place, value=None, low=None, high=None, source="none", weight=0))
+                continue
+            skill = self.skills.get(lead, _UNTRIED)
+            outlook = variable.expected(start, end) if reading.kind == "composite" else None
+            weight = skill.weight if outlook and end <= occasion.event_from else float(reading.kind == "composite")
+            fallback = (outlook or reading).value
+            least = -math.inf if variable.rule.minimum is None else variable.rule.minimum
+            value = max(fallback + weight * (reading.value - fallback), least)
+            half_width = skill.half_width(_spread(variable, reading, outlook, weight, interval))
+            low, high = max(value - half_width, least), value + half_width
+            rows.append(ForecastRow(**place, value=value, low=low, high=high, source=reading.source, weight=weight))
+            if latest is not None and reading.source != "measurement":
+                usual = mean_of(variable.prior.usual, start, end)
+                issued = Issued(lead, value, half_width, reading.value, fallback, latest, usual)
+                self.pending.setdefault(first + lead, []).append(issued)
         return rows
 
     def score(self, variable: Variable, now: float, interval: float, committed: float) -> None:
@@ -150,7 +150,7 @@ class Forecaster:
         ]
 
 
-def _latest(variable: Variable, now: float, interval: float) -> float | None:
+def _latest(variable: Variable, interval: float) -> float | None:
     """The last measured interval's value, which is all that a persistence forecast knows."""
     if not variable.outlook or not variable.outlook.samples:
         return None

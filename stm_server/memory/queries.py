@@ -1,9 +1,10 @@
 """Answers to the calls that change nothing."""
 
+import math
 from functools import singledispatch
 from typing import Any
 
-from stm_server.memory.forecasts import Forecaster
+from stm_server.memory.forecasts import Forecaster, Occasion
 from stm_server.memory.reading import Reading
 from stm_server.memory.timeline import Timeline
 from stm_server.memory.variable import Variable, instant
@@ -43,12 +44,11 @@ def value(variable: Variable, time: float, reader: str = "") -> replies.Value:
 def forecast(world: World, variable: str | None = None, *, issue: bool = False) -> replies.Forecast:
     settings = world.settings
     names = [variable] if variable else sorted({*settings.watch, *world.forecasters})
+    events = (other.measured for other in world.variables.values() if other.measured and not other.rule.persists)
+    starts = (start for event in events for start, _, _ in event.values.overlapping(world.now - settings.horizon))
+    occasion = Occasion(world.now, settings.interval, settings.horizon, issue, min(starts, default=math.inf))
     rows = [
-        row
-        for name in names
-        for row in world.forecasters.get(name, Forecaster()).forecast(
-            world.peek(name), world.now, settings.interval, settings.horizon, issue=issue
-        )
+        row for name in names for row in world.forecasters.get(name, Forecaster()).forecast(world.peek(name), occasion)
     ]
     return replies.Forecast(issued_at=world.now, items=rows)
 

@@ -13,7 +13,9 @@ FAULTY = ["mp290.06", "mp291.15"]
 
 def copy_until(source, target, cut, *, history=True):
     """The data with only the measurements that start before `cut`."""
-    shutil.copytree(source, target, copy_function=shutil.copyfile, ignore=None if history else lambda *_: ["history.csv"])
+    shutil.copytree(
+        source, target, copy_function=shutil.copyfile, ignore=None if history else lambda *_: ["history.csv"]
+    )
     target.chmod(0o755)
     header, *lines = (source / "measurements.csv").read_text().splitlines(keepends=True)
     (target / "measurements.csv").write_text(header + "".join(line for line in lines if line < cut))

@@ -18,10 +18,7 @@ def road(*lengths_m, signal=None, lights="", **link_fields):
         Link(id=f"l{i}", source=f"n{i}", target=f"n{i + 1}", length_m=length_m, **link_fields)
         for i, length_m in enumerate(lengths_m)
     ]
-    turns = [
-        Turn(source=a.id, target=b.id, share=1, lights=lights if a.id == "l0" else "")
-        for a, b in pairwise(links)
-    ]
+    turns = [Turn(source=a.id, target=b.id, share=1, lights=lights if a.id == "l0" else "") for a, b in pairwise(links)]
     return Network(nodes=nodes, links=links, turns=turns)
 
 
@@ -41,9 +38,7 @@ def per_link(area, values, default=0.0):
 
 def inputs(area, inflow=None, divert=None, limit=None):
     """Inputs from dictionaries by link id."""
-    return Inputs(
-        per_link(area, inflow or {}), per_link(area, divert or {}), per_link(area, limit or {}, np.inf)
-    )
+    return Inputs(per_link(area, inflow or {}), per_link(area, divert or {}), per_link(area, limit or {}, np.inf))
 
 
 def run(engine, seconds, **changes):

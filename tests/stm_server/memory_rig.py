@@ -17,7 +17,9 @@ class Rig:
         return {"process": process, "epoch": self.call(calls.Join(name=process)).epoch}
 
     def write(self, process, variable, value, start=0, end=60, **more):
-        return self.call(calls.Write(**self.caller(process), variable=variable, value=value, start=start, end=end, **more))
+        return self.call(
+            calls.Write(**self.caller(process), variable=variable, value=value, start=start, end=end, **more)
+        )
 
     def read(self, process, variable, time=30):
         return self.call(calls.Read(**self.caller(process), variable=variable, time=time))
@@ -28,7 +30,9 @@ class Rig:
 
     def read_series(self, process, variable, start=0, steps=30, drafts=0, **how):
         inputs = {"it": calls.Input(variable=variable, **how)}
-        return self.call(calls.ReadSeries(**self._series(process, start, steps), drafts=drafts, inputs=inputs)).values.get("it")
+        return self.call(
+            calls.ReadSeries(**self._series(process, start, steps), drafts=drafts, inputs=inputs)
+        ).values.get("it")
 
     def publish(self, process, variable, values, start=0):
         return self.call(calls.WriteSeries(**self._series(process, start, len(values)), values={variable: values}))

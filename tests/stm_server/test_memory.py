@@ -20,7 +20,12 @@ def test_a_read_prefers_a_value_then_a_count_then_the_composite_then_the_outlook
     rig.measure("x", 4, start=0, end=60)
     rig.measure("x", count=5, start=0, end=60)
     seen.append(rig.value("x"))
-    assert [(v.value, v.source) for v in seen] == [(1, "outlook"), (2, "composite"), (3, "measurement"), (4, "measurement")]
+    assert [(v.value, v.source) for v in seen] == [
+        (1, "outlook"),
+        (2, "composite"),
+        (3, "measurement"),
+        (4, "measurement"),
+    ]
 
 
 def test_a_series_read_gives_the_mean_of_unaligned_pieces():
@@ -114,7 +119,11 @@ def test_settled_readers_see_the_old_composite_until_all_have_republished():
     assert [(r.process, r.time, r.cause) for r in causes] == [(west, 600, "sensor") for west in ("w1", "w2", "w3")]
     for west in ("w1", "w2"):
         assert rig.publish(west, "mid", [500] * 20, start=600).rollbacks == []
-        assert (rig.value("mid", 900).value, rig.value("mid", 900).stale, rig.value("mid", 0).stale) == (100, True, False)
+        assert (rig.value("mid", 900).value, rig.value("mid", 900).stale, rig.value("mid", 0).stale) == (
+            100,
+            True,
+            False,
+        )
     (east,) = rig.publish("w3", "mid", [500] * 20, start=600).rollbacks
     assert (east.process, east.time, east.cause, east.parent) == ("east", 600, "peer", causes[0].id)
     assert (rig.value("mid", 900).value, rig.value("mid", 900).stale) == (500, False)
@@ -194,7 +203,9 @@ def test_a_batch_with_one_bad_report_changes_nothing():
     rig = Rig()
     rig.clock(100)
     with pytest.raises(InvalidError, match="measurement 2"):
-        rig.call(calls.Measure(items=[calls.Report(variable="x", value=1), calls.Report(variable="x", count=1, end=50)]))
+        rig.call(
+            calls.Measure(items=[calls.Report(variable="x", value=1), calls.Report(variable="x", count=1, end=50)])
+        )
     assert rig.world.variables == {}
 
 

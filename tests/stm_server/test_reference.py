@@ -76,7 +76,9 @@ class Twins(RuleBasedStateMachine):
 
     @rule(process=processes, variable=variables, value=values, span=spans, weight=st.sampled_from([1, 3]))
     def write(self, process, variable, value, span, weight):
-        write = calls.Write(**self.caller(process), variable=variable, value=value, start=span[0], end=span[1], weight=weight)
+        write = calls.Write(
+            **self.caller(process), variable=variable, value=value, start=span[0], end=span[1], weight=weight
+        )
         self.writes.append(self.call(write).id)
         self.slides.estimates |= {(process, variable, t): (value, weight, self.writes[-1]) for t in range(*span)}
         self.slides.settle()
@@ -97,7 +99,9 @@ class Twins(RuleBasedStateMachine):
     @rule(variable=variables, value=values, span=spans, holds=st.booleans())
     def measure(self, variable, value, span, holds):
         start, end = span[0], None if holds else span[1]
-        (number,) = self.call(calls.Measure(items=[calls.Report(variable=variable, value=value, start=start, end=end)])).ids
+        (number,) = self.call(
+            calls.Measure(items=[calls.Report(variable=variable, value=value, start=start, end=end)])
+        ).ids
         self.slides.measurements.pop((variable, start, end), None)
         self.slides.measurements[variable, start, end] = value, number
         self.slides.settle(
@@ -118,7 +122,9 @@ class Twins(RuleBasedStateMachine):
         assert [(rollback.process, rollback.time) for rollback in self.world.rollbacks] == self.slides.rollbacks
         for variable in VARIABLES:
             for time in range(END):
-                assert self.call(calls.GetValue(variable=variable, time=time + 0.5)).value == self.slides.value(variable, time)
+                assert self.call(calls.GetValue(variable=variable, time=time + 0.5)).value == self.slides.value(
+                    variable, time
+                )
 
 
 TestTwins = Twins.TestCase

@@ -143,3 +143,8 @@ def test_the_blend_follows_skill_and_the_band_holds_nine_in_ten(simulated, weigh
     assert score.weight <= 0.15 if weight == 0 else score.weight == 1
     assert score.error < score.persistence
     assert abs(score.in_band - 0.9) < 3 * math.sqrt(0.9 * 0.1 / 600)
+
+    rig.call(calls.Configure(rules={"closure": Rule(persists=False)}))
+    rig.publish("w", "x", [5], start=36000)
+    rig.measure("closure", 1)
+    assert rig.call(calls.GetForecast(variable="x")).items[0].value == 5

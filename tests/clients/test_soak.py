@@ -1,0 +1,19 @@
+from benchmarks.soak import soak
+
+
+async def test_memory_levels_off(tmp_path):
+    """A quick soak, whose days last four hours. That is longer than anything is meant to be remembered."""
+    fleet = [{"nodes": ["x1"]}, {"nodes": ["x2"]}]
+    small = {
+        "network.size": 2,
+        "fleet": fleet,
+        "watch": [],
+        "horizon": 300,
+        "replications": 2,
+        "real_world.interval": 60,
+    }
+    *_, earlier, _, last = [day async for day in soak(7, 4 * 3600, tmp_path, small)]
+    assert last.rollbacks > earlier.rollbacks
+    assert last.server_mb <= 1.1 * earlier.server_mb
+    assert last.clients_mb <= 1.1 * earlier.clients_mb
+    assert last.store_mb <= 1.1 * earlier.store_mb
