@@ -1,5 +1,7 @@
 """The command line."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -28,6 +30,9 @@ for command in (demo, run, backtest, simulate, init, measurements, serve, client
 
 def main() -> None:
     logging.basicConfig(format="%(message)s")
+    # Simulation makes millions of small objects and few cycles, so the collector mostly wastes its time.
+    gc.set_threshold(20_000, 20, 100)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="adhocsim")
     except (InputError, StmError) as error:

@@ -133,7 +133,7 @@ class LogicalProcess:
         inputs = await self._read(trajectory.inputs, first, goal + _DRAFTS)
         values, spreads = columns(await self._compute(trajectory.extend, first, inputs))
         self._check_for_echoes(values)
-        series = calls.WriteSeries(**self._stamp(first, goal + _DRAFTS), values=values, spreads=spreads)
+        series = calls.WriteSeries.model_construct(**self._stamp(first, goal + _DRAFTS), values=values, spreads=spreads)
         await self._transport.send(series)
         self._firm = goal
 
@@ -145,7 +145,7 @@ class LogicalProcess:
 
     async def _read(self, inputs: dict[str, calls.Input], first: int, last: int) -> list[dict[str, float]]:
         """A mapping for each interval in [first, last), without the inputs that have neither data nor default."""
-        series = await self._transport.send(calls.ReadSeries(**self._stamp(first, last), inputs=inputs))
+        series = await self._transport.send(calls.ReadSeries.model_construct(**self._stamp(first, last), inputs=inputs))
         assumed = {name: item.default for name, item in inputs.items() if item.default is not None}
         return [
             assumed | {name: value for name, values in series.values.items() if (value := values[i]) is not None}

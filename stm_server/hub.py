@@ -39,7 +39,8 @@ class _Host:
     """When each process last called."""
     polling: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
     awaited_since: dict[str, float] = field(default_factory=dict)
-    sleepers: defaultdict[Topic, set[asyncio.Event]] = field(default_factory=lambda: defaultdict(set))
+    sleepers: defaultdict[Topic, dict[asyncio.Event, None]] = field(default_factory=lambda: defaultdict(dict))
+    """Woken in the order in which they fell asleep, or a run in memory would not be reproducible."""
 
     @property
     def world(self) -> World:
@@ -61,7 +62,7 @@ class _Host:
         """Sleep until `ready`, which is checked whenever one of the topics is woken, or until the timeout."""
         sleeper = asyncio.Event()
         for topic in topics:
-            self.sleepers[topic].add(sleeper)
+            self.sleepers[topic][sleeper] = None
         try:
             with suppress(TimeoutError):
                 async with asyncio.timeout(timeout):
@@ -70,7 +71,7 @@ class _Host:
                         await sleeper.wait()
         finally:
             for topic in topics:
-                self.sleepers[topic].discard(sleeper)
+                del self.sleepers[topic][sleeper]
                 if not self.sleepers[topic]:
                     del self.sleepers[topic]
 

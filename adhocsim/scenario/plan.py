@@ -156,7 +156,7 @@ def _rules(scenario: Scenario, interval: float) -> dict[str, Rule]:
 
 
 def _watch(scenario: Scenario, network: Network, briefing: Briefing, priors: dict[str, Prior]) -> list[str]:
-    """The flow of every detected or watched link, and its speed if anyone can tell."""
+    """The flow of every detected or watched link, and the speed of those watched, or measured in the past."""
     clients = briefing.clients.values()
     nodes = {node for client in clients for node in client.nodes}
     nodes |= {network.link[link].target for client in clients if client.journey for link in client.journey.route}
@@ -165,6 +165,6 @@ def _watch(scenario: Scenario, network: Network, briefing: Briefing, priors: dic
     check_known("watch", "link", (*links, *(name.partition(":")[2] for name in variables)), network.link)
     for link in (*links, *(detector.link for detector in network.detectors)):
         variables.append(f"flow:{link}")
-        if network.link[link].target in nodes or priors.get(f"speed:{link}", Prior()).usual:
+        if (link in links and network.link[link].target in nodes) or priors.get(f"speed:{link}", Prior()).usual:
             variables.append(f"speed:{link}")
     return list(dict.fromkeys(variables))

@@ -87,7 +87,8 @@ def serve_until_stopped(
         url = url_of(listener)
         print(f"Listening on {url}", flush=True)
         _log.info("started", extra={"url": url, "data": data, "tokens": access.needs_tokens})
-        _calm_the_collector()
+        gc.freeze()  # What is loaded by now stays, so collections need not visit it.
+        gc.enable()
         server.run([listener])
     _log.info("stopped")
 
@@ -105,10 +106,3 @@ def _log_as_json(level: str) -> None:
     logging.basicConfig(handlers=[handler], level=max(logging.WARNING, getattr(logging, level.upper())), force=True)
     for package in ("adhocsim", "stm_server"):
         logging.getLogger(package).setLevel(level.upper())
-
-
-def _calm_the_collector() -> None:
-    """A world is millions of small objects without cycles, and each full collection visits them all."""
-    gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
-    gc.enable()

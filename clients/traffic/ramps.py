@@ -11,7 +11,7 @@ from sim_core.engines.base import Floats
 from sim_core.flows import Flows
 
 _RAMP_DOUBT = 0.04
-"""How far each link's ramp may be from what is believed, as a share of its flow."""
+"""How far each link's ramp may drift in five minutes, as a share of its flow."""
 _DETECTOR_DOUBT = 0.04
 """The error of a count beyond its Poisson noise, as a share."""
 _MEMORY_S = 3600.0
@@ -81,7 +81,9 @@ class Ramps:
         weight = min(2 * seconds / _LATELY_S, 1.0)
         surprise = beliefs.surprise + weight * (unexplained(self._flows, residual) - beliefs.surprise)
         beyond_chance = np.maximum(surprise**2 - 9 * 2 * noise * weight / (2 - weight), 0.0)
-        doubt = self._flows.fed * ((_RAMP_DOUBT * flow) ** 2 + beyond_chance)
+        # Going by the recent flow, or each platoon would claim a ramp of its own.
+        drift = (_RAMP_DOUBT * beliefs.arriving) ** 2 * seconds / 300
+        doubt = self._flows.fed * (drift + beyond_chance)
         reach = self._reach(tuple(stations.tolist()))
         pull = np.linalg.solve((reach * doubt) @ reach.T + np.diag(noise[stations]), residual[stations])
         return beliefs._replace(surprise=surprise, extra=beliefs.extra + doubt * (pull @ reach))

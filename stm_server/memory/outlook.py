@@ -17,8 +17,10 @@ FRESH_S = HOUR
 """Older measurements say nothing of the present level."""
 _ENOUGH = 1000
 """This many counted arrivals fix a level to 3%. Older ones would only make it lag."""
-_PROFILE_WORTH_S = 1800.0
+_PROFILE_WORTH_S = 2 * HOUR
 """Until a change is found, the usual profile counts as much as this long a measurement."""
+_WORTH_TELLING = 0.25
+"""A level stands until it is off by this many standard errors, which spares most counts the judging of all readers."""
 
 
 def mean_of(profile: Profile | None, start: float, end: float) -> float:
@@ -102,10 +104,12 @@ class Outlook:
         change = find_change(rows, evidence=evidence, floor=floor, dispersion=self.dispersion)
         if change:
             self.changed_at = change.time
-        self._measure_level(_PROFILE_WORTH_S if has_usual and self.changed_at == -math.inf else 0.0)
+        level, error = self._measure_level(_PROFILE_WORTH_S if has_usual and self.changed_at == -math.inf else 0.0)
+        if change or not 0.8 < error / (self.error or math.inf) < 1.25 or abs(level - self.level) > _WORTH_TELLING * error:
+            self.level, self.error = level, error
         return change.time if change else None
 
-    def _measure_level(self, profile_worth_s: float) -> None:
+    def _measure_level(self, profile_worth_s: float) -> tuple[float, float]:
         newest = self.samples[-1]
         seconds = count = excess = 0.0
         for start, end, value, usual in reversed(self.samples):
@@ -115,9 +119,8 @@ class Outlook:
             count += value * (end - start) / HOUR
             excess += (value - usual) * (end - start)
         worth = seconds + profile_worth_s * max(1 - count / _ENOUGH, 0.0)
-        self.level = excess / worth
         variance = max(count, 1.0) * dispersion_over(seconds, newest.end - newest.start, self.dispersion)
-        self.error = math.sqrt(variance) * HOUR / worth
+        return excess / worth, math.sqrt(variance) * HOUR / worth
 
     def anomaly(self, smoothing: float) -> float:
         """How far the samples have been from the usual profile, exponentially smoothed."""

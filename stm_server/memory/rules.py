@@ -37,15 +37,17 @@ def judge_readers(variable: Variable, start: float, end: float, committed: float
     """The rollback rule, |G(t) − v| > H, for the reads that a change in [start, end) bears on."""
     window = variable.rule.window
     span = max(start - window, committed), end + window
-    for readers, log in _alike(variable):
+    for readers, log in _alike(variable, start, end):
         if verdict := _judge_log(variable, readers[0], log, span, start):
             yield from (verdict._replace(process=reader) for reader in readers)
 
 
-def _alike(variable: Variable) -> list[tuple[list[str], Timeline[LoggedRead]]]:
-    """The readers, grouped by their logs. Those of one area mostly read the same, and are judged once."""
+def _alike(variable: Variable, start: float, end: float) -> list[tuple[list[str], Timeline[LoggedRead]]]:
+    """The readers of [start, end), grouped by their logs. Those of one area mostly read the same, and are judged once."""
     groups: list[tuple[list[str], Timeline[LoggedRead]]] = []
     for reader, log in variable.reads.items():
+        if log.ends[-1] <= start or end <= log.starts[0]:
+            continue
         if groups and groups[-1][1] == log and variable.method != "sample":
             groups[-1][0].append(reader)
         else:
@@ -129,7 +131,7 @@ def judge_by_counts(variable: Variable, end: float, committed: float, evidence: 
     def test(rows: Iterator[tuple[float, float, float, float]]) -> Change | None:
         return find_change(rows, evidence=evidence, floor=floor, dispersion=dispersion)
 
-    for readers, log in _alike(variable):
+    for readers, log in _alike(variable, counts[-1][0], end):
         if change := test(_beside_reads(counts, log)):
             for reader in readers:
                 yield Verdict(reader, change.time, variable.name, "change", change.expected, change.measured, floor)

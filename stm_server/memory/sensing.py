@@ -11,18 +11,18 @@ from stm_server.memory.variable import Variable
 from stm_server.memory.world import World
 
 
-def digest(world: World, changed_from: Mapping[str, float]) -> list[Shift]:
-    """Take in the measurements of these variables, each of which changed from the given time on."""
-    variables = [world.variables[name] for name in changed_from]
-    shifts = [_follow(world, variable, changed_from[variable.name]) for variable in variables]
+def digest(world: World, changed: Mapping[str, tuple[float, float]]) -> list[Shift]:
+    """Take in the measurements of these variables, each of which changed between the given times."""
+    variables = [world.variables[name] for name in changed]
+    shifts = [_follow(world, variable, *changed[variable.name]) for variable in variables]
     for sensor in sorted({variable.prior.sensor for variable in variables if variable.prior.sensor}):
         shifts += _examine(world, sensor)
-    followers = {name for changed in changed_from for name in world.followers.get(changed, ())}
-    for name in sorted(followers | changed_from.keys()):
+    followers = {name for leader in changed for name in world.followers.get(leader, ())}
+    for name in sorted(followers | changed.keys()):
         variable = world.variables[name]
         if variable.outlook and variable.prior.trend:
             variable.outlook.follow_trend(variable.prior.trend, variable.prior.usual, lambda of: _outlook(world, of))
-            if name not in changed_from:
+            if name not in changed:
                 shifts.append(Shift(variable, world.now, math.inf, "sensor"))
     for variable in variables:
         if variable.rule.persists:
@@ -36,9 +36,10 @@ def _outlook(world: World, name: str) -> Outlook | None:
     return variable.outlook if variable and variable.trusted else None
 
 
-def _follow(world: World, variable: Variable, start: float) -> Shift:
+def _follow(world: World, variable: Variable, start: float, measured_to: float) -> Shift:
     assert variable.measured is not None
     outlook = variable.outlook = variable.outlook or Outlook()
+    before = outlook.level, outlook.error, bool(outlook.samples)
     outlook.gather(variable.measured, variable.prior.usual, world.now)
     change = outlook.follow_level(
         has_usual=variable.prior.usual is not None,
@@ -51,7 +52,9 @@ def _follow(world: World, variable: Variable, start: float) -> Shift:
         world.upcoming[variable.name] = first_end
     else:
         world.upcoming.pop(variable.name, None)
-    return Shift(variable, start, math.inf, "sensor", since=math.inf if change is None else change)
+    same_future = before == (outlook.level, outlook.error, True) and outlook.counted and not variable.prior.trend
+    end = world.now if same_future and measured_to <= world.now else math.inf
+    return Shift(variable, start, end, "sensor", since=math.inf if change is None else change)
 
 
 def _examine(world: World, name: str) -> list[Shift]:

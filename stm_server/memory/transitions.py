@@ -2,7 +2,6 @@
 
 import math
 from functools import singledispatch
-from itertools import repeat
 from typing import Any
 
 from pydantic import ValidationError
@@ -21,6 +20,8 @@ from stm_server.protocol.base import MAX_PROCESSES, Message
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError
 from stm_server.protocol.settings import Settings
+
+_COLLECT_EVERY_S = 300.0
 
 
 def apply(world: World, call: Call[Reply], key: str | None = None) -> Reply:
@@ -56,7 +57,7 @@ def _configure(call: calls.Configure, world: World) -> replies.WorldState:
         world.derive()
         declare_sensors(world)
         world.announce("settings")
-        measured = {name: -math.inf for name, variable in world.variables.items() if variable.measured}
+        measured = {name: EVER for name, variable in world.variables.items() if variable.measured}
         everything = [Shift(variable, *EVER, "peer") for variable in world.variables.values()]
         cascade(world, [*reopen(world), *digest(world, measured), *everything])
     return queries.describe(world)
@@ -72,12 +73,11 @@ def _set_clock(call: calls.SetClock, world: World) -> replies.Clock:
         if world.issued is None or world.issued.issued_at // interval < before // interval:
             world.issued = queries.forecast(world, issue=True)
         world.now = call.now
-        due = {name: before for name, end in world.upcoming.items() if end <= world.now}
-        new_interval = world.now // interval > before // interval
-        if new_interval:
-            due |= {name: before for name in world.forecasters if _gone_quiet(world, name)}
+        due = {name: (before, world.now) for name, end in world.upcoming.items() if end <= world.now}
+        if world.now // interval > before // interval:
+            due |= {name: (before, world.now) for name in world.forecasters if _gone_quiet(world, name)}
         cascade(world, [*reopen(world), *digest(world, due)])
-        if new_interval:
+        if world.now // _COLLECT_EVERY_S > before // _COLLECT_EVERY_S:
             fossils.collect(world)
     world.announce("clock", now=world.now, speed=world.speed)
     return replies.Clock(now=world.now, speed=world.speed)
@@ -190,16 +190,16 @@ def _read_series(call: calls.ReadSeries, world: World) -> replies.Series:
     world.check_room(item.variable for item in call.inputs.values())
     process.serial = call.serial
     drop_reads(world, process, call.start)
-    edges, firm, found = call.edges, call.firm_steps, {}
+    edges, firm = call.edges, call.firm_steps
+    found: dict[str, list[float | None]] = {}
     starts, ends = edges[:firm], edges[1 : firm + 1]
     for key, item in call.inputs.items():
         variable = world.variables.get(item.variable)
-        values = [item.default] * call.steps
         if variable and variable.has_data(item.view):
             readings = variable.series(edges, item.view, process.name, item.default)
-            values = found[key] = [(r.spread if item.spread else r.value) if r else None for r in readings]
-        if item.is_logged and firm:
-            reads = [(value, item.view, item.default) for value in values[:firm]]
+            found[key] = [(r.spread if item.spread else r.value) if r else None for r in readings]
+        if firm and item.is_logged:
+            reads = [(value, item.view, item.default) for value in found.get(key, [item.default] * firm)[:firm]]
             _log(world, process, item.variable).splice(call.start, math.inf, starts, ends, reads)
     return replies.Series.model_construct(values=found)
 
@@ -209,10 +209,10 @@ def _write_series(call: calls.WriteSeries, world: World) -> replies.Outcome:
     process = _caller(call, world)
     world.check_room(call.values)
     edges, shifts = call.edges, []
+    zeros, weights, ids = [0.0] * call.steps, [call.weight] * call.steps, [0] * call.steps
     for name in (*call.values, *sorted(process.writes - call.values.keys())):
         variable = world.variable(name)
-        spreads = call.spreads.get(name) or repeat(0.0)
-        estimates = list(zip(call.values.get(name, ()), spreads, repeat(call.weight), repeat(0), strict=False))
+        estimates = list(zip(call.values.get(name, ()), call.spreads.get(name, zeros), weights, ids, strict=False))
         variable.write(process.name, call.start, math.inf, edges if estimates else (), estimates)
         if variable.reads and not (variable.held and name in process.awaited):
             shifts.append(Shift(variable, call.start, math.inf, "peer", process.recovering))
@@ -232,13 +232,14 @@ def _measure(call: calls.Measure, world: World) -> replies.Measured:
     world.check_room(report.variable for report in call.items)
     stored = [_store(world, report) for report in call.items]
     news = [measurement for measurement, is_new in stored if is_new]
-    changed_from: dict[str, float] = {}
+    changed: dict[str, tuple[float, float]] = {}
     for measurement in news:
-        changed_from[measurement.variable] = min(measurement.start, changed_from.get(measurement.variable, math.inf))
+        start, end = changed.get(measurement.variable, (math.inf, -math.inf))
+        changed[measurement.variable] = min(start, measurement.start), max(end, end_of(measurement))
     live = [measurement for measurement in news if end_of(measurement) > world.committed]
-    shifts = digest(world, changed_from)
+    shifts = digest(world, changed)
     rollbacks = cascade(world, [*reopen(world), *shifts] if live else [], _refuted(world, live))
-    world.announce("measurement", count=len(news), variables=list(changed_from)[:100])
+    world.announce("measurement", count=len(news), variables=list(changed)[:100])
     return replies.Measured(
         ids=[measurement.id for measurement, _ in stored],
         archived=[measurement.id for measurement, _ in stored if end_of(measurement) <= world.committed],
@@ -285,6 +286,6 @@ def _retract(call: calls.Retract, world: World) -> replies.Outcome:
     variable = world.variables[measurement.variable]
     assert variable.measured is not None
     variable.measured.remove(measurement)
-    shifts = digest(world, {variable.name: measurement.start})
+    shifts = digest(world, {variable.name: (measurement.start, math.inf)})
     world.announce("measurement", count=-1, variables=[variable.name])
     return replies.Outcome(rollbacks=cascade(world, [*reopen(world), *shifts]))

@@ -27,7 +27,8 @@ Steps = Annotated[int, Field(ge=1, le=MAX_STEPS)]
 
 
 def _example(**body: Any) -> ConfigDict:
-    return ConfigDict(json_schema_extra={"examples": [body]})
+    """A body's example and field descriptions for OpenAPI. Reading those from the source is too slow for all."""
+    return ConfigDict(json_schema_extra={"examples": [body]}, use_attribute_docstrings=True)
 
 
 def _check_span(start: float | None, end: float | None) -> None:
@@ -187,6 +188,8 @@ class GetValue(Query[replies.Value]):
 
 
 class Input(Message):
+    """What to read of a variable, and how."""
+
     variable: Name
     default: Number | None = None
     """What the process assumes where there is no data."""

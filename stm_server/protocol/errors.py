@@ -13,6 +13,8 @@ from typing import Any, ClassVar
 
 
 class StmError(Exception):
+    """The server refused a call, or could not be reached."""
+
     status: ClassVar[int] = 400
 
     def body(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from datetime import datetime
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import ConfigDict, Field, JsonValue, model_validator
 
 from stm_server.protocol.base import MAX_CELLS, MAX_STEPS, Batch, ByName, Duration, Message, Name, Number, Row, Size
 
@@ -92,6 +92,8 @@ class Prior(Message):
 
 
 class Settings(Message):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
     threshold: Size = 50.0
     """H, for variables whose rule states none."""
     composite: Literal["mean", "weighted_mean", "median", "sample"] = "mean"

@@ -32,7 +32,7 @@ def test_a_wheel_holds_every_file_and_works_outside_the_checkout(tmp_path):
     )
     assert where.startswith(str(site))
     with running(*ADHOCSIM, "serve", "--port", 0, cwd=site) as server:
-        assert "<canvas" in httpx.get(server.stdout.readline().split()[-1], trust_env=False).text
+        assert "<main" in httpx.get(server.stdout.readline().split()[-1], trust_env=False).text
     subprocess.run([*ADHOCSIM, "run", "toll", "--out", tmp_path / "out"], cwd=site, check=True)
 
 

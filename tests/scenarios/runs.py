@@ -17,8 +17,14 @@ async def runs(scenario, transport="memory", seeds=5, **overrides):
     return [await run(scenario, transport, seed=seed, **overrides) for seed in range(seeds)]
 
 
-WEST = {f"client-{number:02}" for number in range(1, 11)}
-EAST = {f"client-{number}" for number in range(11, 21)}
+def fleet_of(each_half):
+    return {"fleet.0.clients": each_half, "fleet.1.clients": each_half}
+
+
+def halves(plan):
+    """The names of the western clients, and of the eastern."""
+    names = list(plan.briefing.clients)
+    return names[: len(names) // 2], names[len(names) // 2 :]
 
 
 def root_of(rollback, rollbacks):
@@ -28,15 +34,15 @@ def root_of(rollback, rollbacks):
     return rollback
 
 
-def check_cascade(rollbacks):
+def check_cascade(plan, rollbacks):
     """The west goes back to about t = 1000 for the sensor, and the east follows because of the west."""
-    firsts = {}
+    firsts, (west, east) = {}, halves(plan)
     for rollback in rollbacks:
         firsts.setdefault(rollback.process, rollback)
-    for name in WEST:
+    for name in west:
         assert (firsts[name].cause, firsts[name].variable) == ("sensor", "flow:eb0")
         assert abs(firsts[name].time - 1000) <= 120
-    for name in EAST:
+    for name in east:
         assert (firsts[name].cause, firsts[name].variable) == ("peer", "flow:eb5")
-        assert root_of(firsts[name], rollbacks) in [firsts[west] for west in WEST]
+        assert root_of(firsts[name], rollbacks) in [firsts[other] for other in west]
     return firsts["client-01"]

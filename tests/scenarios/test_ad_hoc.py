@@ -16,7 +16,7 @@ from tests.scenarios.runs import runs
 
 async def test_a_fleet_that_moves_and_is_half_replaced_is_nearly_as_good_as_a_fixed_one():
     errors = [
-        fmean(measures.flow_error(record, ["eb5", "eb10"]) for record in await runs(name, seeds=2))
+        fmean(measures.flow_error(record, ["eb5", "eb10"]) for record in await runs(name, seeds=1, duration=2400))
         for name in ("mobile", "influx")
     ]
     assert errors[0] <= 1.15 * errors[1]

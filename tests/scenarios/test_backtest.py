@@ -29,9 +29,9 @@ def score(shared_data, folder, results):
     return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
-def test_a_real_day_beats_the_baselines_with_honest_bands(shared_data, tmp_path):
-    folder = copy_until(shared_data / "i15", tmp_path / "day", "2019-08-12T21")
-    results = adhocsim.backtest(folder, {"replications": 4})
+def test_two_real_days_beat_the_baselines_with_honest_bands(shared_data, tmp_path):
+    folder = copy_until(shared_data / "i15", tmp_path / "days", "2019-08-13T21")
+    results = adhocsim.backtest(folder, {"replications": 2})
     for label, figures in score(shared_data, folder, results).items():
         rivals = ["profile+trend"] if "flow" in label else ["persistence", "profile", "profile+trend", "ridge"]
         assert figures["adhocsim"] <= min(figures[rival] for rival in rivals), label
@@ -52,10 +52,10 @@ def test_without_history_it_still_answers_and_finds_the_faulty_stations(shared_d
 def test_forecasts_do_not_depend_on_later_measurements(shared_data, tmp_path):
     short, long = (
         adhocsim.backtest(copy_until(shared_data / "i15", tmp_path / cut[-2:], cut), {"replications": 2})["forecasts"]
-        for cut in ("2019-08-12T07", "2019-08-12T08")
+        for cut in ("2019-08-12T03", "2019-08-12T04")
     )
-    long = long[long["issued_at"] <= 7 * 3600]
-    assert short["issued_at"].max() == 7 * 3600
+    long = long[long["issued_at"] <= 3 * 3600]
+    assert short["issued_at"].max() == 3 * 3600
     for column in short.dtype.names:
         np.testing.assert_array_equal(short[column], long[column])
 

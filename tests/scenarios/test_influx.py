@@ -9,7 +9,7 @@ from adhocsim.scenario.loading import load_scenario
 from adhocsim.scenario.plan import make_plan
 from benchmarks import measures
 from stm_server.protocol import calls
-from tests.scenarios.runs import check_cascade, runs
+from tests.scenarios.runs import check_cascade, fleet_of, runs
 
 both_transports = pytest.mark.parametrize("transport", ["memory", "http"])
 THEORY_VPH = 100 + 400 * 0.95**10
@@ -18,7 +18,7 @@ THEORY_VPH = 100 + 400 * 0.95**10
 @both_transports
 async def test_the_influx_cascades_from_west_to_east(transport):
     records = await runs("influx", transport)
-    firsts = [check_cascade([r for r in record.rollbacks if r.at > 1000]) for record in records]
+    firsts = [check_cascade(record.plan, [r for r in record.rollbacks if r.at > 1000]) for record in records]
     assert median(first.at - 1000 for first in firsts) <= 120
     assert fmean(len(record.rollbacks) / 20 for record in records) <= 8
 
@@ -33,13 +33,15 @@ async def test_the_settled_forecast_matches_theory_and_replicated_runs(transport
 
 @both_transports
 async def test_coupling_shows_the_rise_sooner(transport):
-    coupled, alone = await runs("influx", transport), await runs("influx", transport, 3, coupled=False, duration=1980)
+    # Uncoupled clients of one half only replicate each other, so two stand for ten.
+    alone = await runs("influx", transport, coupled=False, duration=1980, **fleet_of(2))
+    coupled = await runs("influx", transport)
     half_way = (100 + THEORY_VPH) / 2
     leads = [
         measures.first_shown(without, "flow:eb10", half_way) - measures.first_shown(record, "flow:eb10", half_way)
-        for record, without in zip(coupled, alone, strict=False)
+        for record, without in zip(coupled, alone, strict=True)
     ]
-    assert fmean(leads) >= 120
+    assert 120 <= fmean(leads) < 1000
 
 
 @both_transports
@@ -53,7 +55,7 @@ async def test_one_stated_value_causes_the_same_cascade(transport):
             await settle(user)
             await user.send(calls.Measure(items=[calls.Report(variable="flow:eb0", value=500, start=1000)]))
             await settle(user)
-            check_cascade((await user.send(calls.GetRollbacks())).items)
+            check_cascade(plan, (await user.send(calls.GetRollbacks())).items)
             exit_link = await user.send(calls.GetTable(variables=["flow:eb10"], start=0, step=900, steps=2))
     before, after = exit_link.values["flow:eb10"]
     assert before < 120 < after
