@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import os
 import sys
@@ -33,6 +34,8 @@ def main() -> None:
     # Simulation makes millions of small objects and few cycles, so the collector mostly wastes its time.
     gc.set_threshold(20_000, 20, 100)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Users' names may not fit the terminal's encoding.
     try:
         app(prog_name="adhocsim")
     except (InputError, StmError) as error:

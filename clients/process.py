@@ -25,6 +25,8 @@ On a two-way road each neighbour needs the other's next interval. Without a draf
 first would have to guess, and be rolled back for it in every interval.
 """
 _POLL_S = 20.0
+_SERIAL_LEAP = 1_000_000
+"""Past any call that a crashed process of the same name may still have on its way."""
 
 
 class LogicalProcess:
@@ -62,7 +64,7 @@ class LogicalProcess:
         elif self._world.now < self._now or self._world.interval != self._trajectory.interval:
             self._trajectory.interval = self._world.interval
             self._trajectory.forget(before=2**62)
-        self._epoch, self._serial = joined.epoch, max(joined.serial, self._serial)
+        self._epoch, self._serial = joined.epoch, max(joined.serial + _SERIAL_LEAP, self._serial)
         self._now, self._heard_at = self._world.now, asyncio.get_running_loop().time()
         self._firm, self._joined = self._number(self._now), True
 

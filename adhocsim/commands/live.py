@@ -106,7 +106,7 @@ def real_world(
 ) -> None:
     """Give a world its scenario, then send it the clock and the measurements."""
     from adhocsim.running.connections import over_http
-    from adhocsim.running.live import await_clients, run_real_world, until_stopped
+    from adhocsim.running.live import await_clients, live_origin, run_real_world, until_stopped
     from adhocsim.scenario.loading import load_scenario
     from adhocsim.scenario.plan import make_plan
 
@@ -114,13 +114,14 @@ def real_world(
     flags |= {f"detectors.reading.{key}": value for key, value in reading.model_dump(exclude_defaults=True).items()}
     if replay:
         flags |= {"real_world.source": "replay", "real_world.measurements": replay.resolve(), "events": []}
-    plan = make_plan(load_scenario(scenario, overrides(assignments, flags)))
-    for note in plan.notes:
-        typer.echo(f"note: {note}", err=True)
+    loaded = load_scenario(scenario, overrides(assignments, flags))
 
     async def work() -> None:
         async with over_http(url, world, token) as connect:
             transport = connect("real world")
+            plan = make_plan(loaded, await live_origin(transport) if loaded.real_world.source == "live" else None)
+            for note in plan.notes:
+                typer.echo(f"note: {note}", err=True)
             await run_real_world(plan, transport, speed, (lambda: await_clients(plan, transport)) if wait else None)
 
     until_stopped(work())

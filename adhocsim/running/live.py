@@ -4,6 +4,7 @@ import asyncio
 import signal
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 from adhocsim.running.connections import Connect
@@ -14,6 +15,7 @@ from clients.real_world import RealWorld
 from clients.traffic.briefing import Assignment, Briefing, await_briefing
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
+from stm_server.protocol.errors import NotFoundError
 
 
 def until_stopped(work: Coroutine[Any, Any, None]) -> None:
@@ -53,6 +55,15 @@ async def run_real_world(
         await real_world.run(plan.end, speed)
     finally:
         reality.close()
+
+
+async def live_origin(transport: Transport) -> datetime | None:
+    """Time 0 of a world that is live already. Setting it up again must not move its clock."""
+    try:
+        world = await insist(transport, calls.GetWorld())
+    except NotFoundError:
+        return None
+    return world.origin if world.clock == "wall" else None
 
 
 async def await_clients(plan: Plan, transport: Transport) -> None:

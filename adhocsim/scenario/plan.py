@@ -85,7 +85,8 @@ def whole_network(
     return find_engine(engine)(Area(network), seed=seed, replications=replications, start_s=start_s)
 
 
-def make_plan(scenario: Scenario) -> Plan:
+def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
+    """A live world counts from `live_origin`, or else from last midnight."""
     network = build_network(scenario)
     check_engine(scenario.real_world.engine)
     recording, history = (
@@ -101,9 +102,13 @@ def make_plan(scenario: Scenario) -> Plan:
     hidden = frozenset(link_of.get(name, name) for name in scenario.detectors.hidden)
     recording, history = (file.by_link(link_of) if file else None for file in (recording, history))
     live = scenario.real_world.source == "live"
-    origin = recording.origin if recording else datetime.combine(datetime.now(), time()).astimezone() if live else None
+    origin = recording.origin if recording else None
+    if live:
+        origin = live_origin or datetime.combine(datetime.now(), time()).astimezone()
     interval = _interval(scenario, recording)
     start_s = float(recording.start_s[0]) if recording else 0.0
+    if live and origin:
+        start_s = datetime.now().timestamp() - origin.timestamp()
     learned = learn(network, history, hidden, origin=origin, start_s=start_s, horizon_s=scenario.horizon)
     briefing = Briefing(
         title=scenario.title,
@@ -135,7 +140,7 @@ def make_plan(scenario: Scenario) -> Plan:
 
 def _interval(scenario: Scenario, recording: Measurements | None) -> float:
     step = recording.interval_s if recording else scenario.real_world.interval
-    interval = scenario.interval or step * math.ceil(60 / step)
+    interval = scenario.interval or (step if recording else step * math.ceil(60 / step))
     if interval % step and scenario.real_world.source != "live":
         raise InputError(f"interval: {interval:g} s is not a whole number of the detectors' {step:g} s")
     if (scenario.horizon + max(scenario.max_lateness, 2 * interval)) / interval > MAX_STEPS - 2:

@@ -112,7 +112,7 @@ class Scenario(Record):
     duration: Seconds | None = None
     """By default an hour, or the whole of a replay, or no end when live."""
     interval: Seconds | None = None
-    """Of forecasts. By default a minute, or a replay's own if that is longer."""
+    """Of forecasts. By default a minute, or a replay's own."""
     horizon: Seconds = 1800
     watch: tuple[Id, ...] = ()
     """Links, or variables such as queue:eb5."""

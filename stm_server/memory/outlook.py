@@ -105,7 +105,11 @@ class Outlook:
         if change:
             self.changed_at = change.time
         level, error = self._measure_level(_PROFILE_WORTH_S if has_usual and self.changed_at == -math.inf else 0.0)
-        if change or not 0.8 < error / (self.error or math.inf) < 1.25 or abs(level - self.level) > _WORTH_TELLING * error:
+        if (
+            change
+            or not 0.8 < error / (self.error or math.inf) < 1.25
+            or abs(level - self.level) > _WORTH_TELLING * error
+        ):
             self.level, self.error = level, error
         return change.time if change else None
 

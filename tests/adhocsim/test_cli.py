@@ -115,3 +115,12 @@ def test_mpiexec_spreads_a_fleet_over_its_ranks():
         assert adhocsim("real-world", url, "influx", "--speed", 500, "--wait", *four).returncode == 0
         eventually(lambda: all(p["ahead_to"] == 540 for p in world.get("/processes").json()["items"]))
         assert len(names(world)) == 4
+
+
+def test_a_live_world_follows_the_wall_clock_and_keeps_its_origin_when_set_up_again():
+    with server() as (url, world):
+        world.put(url + "/v1/worlds/default", json={"clock": "wall", "origin": "2020-01-06T00:00:00Z"})
+        assert adhocsim("real-world", url, "steady", "--set", "real_world.source=live").returncode == 0
+        state = world.get(url + "/v1/worlds/default").json()
+        assert (state["origin"], "flow:eb10" in state["watch"]) == ("2020-01-06T00:00:00Z", True)
+        eventually(lambda: world.get(url + "/v1/worlds/default").json()["now"] > state["now"])

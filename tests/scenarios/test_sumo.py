@@ -30,5 +30,7 @@ async def test_twenty_clients_follow_a_surge_in_bologna_from_its_loops(shared_da
     scenario = bologna_surge(0, duration=1500, horizon=300, replications=2)
     record = await run_plan(make_plan(scenario))
     assert len({rollback.process for rollback in record.rollbacks}) == 20
-    before, after = (np.nansum([measures.level(record, f"flow:{link}", t) for link in scenario.watch]) for t in (600, 1500))
+    before, after = (
+        np.nansum([measures.level(record, f"flow:{link}", t) for link in scenario.watch]) for t in (600, 1500)
+    )
     assert after > 1.05 * before
