@@ -85,11 +85,11 @@ class AreaModel(Model):
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
         assert self._engine is not None
         given, states, seconds = self._wiring.given(inputs), self.states, end - start
-        limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
+        # Where history guides, an inferred bottleneck eases as the station's outlook does.
+        inferred_vph = np.fmax(states.bottlenecks.capacity_vph, given.outlook_vph)
+        limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), inferred_vph)
         limit_vph = np.where(limit_vph < 0.999 * self._estimator.saturation_vph, limit_vph, np.inf)
-        # Outlooks see a blockage as a drop in demand. Steering by them would dissolve the queue behind it.
-        blocked = bool((limit_vph < given.usual_vph).any())
-        expected_vph = given.usual_vph if blocked else self._expectations.flow_vph(given)
+        expected_vph = self._expectations.flow_vph(given, blocked=limit_vph < given.usual_vph)
         applied = self._advance_engine(end, given.inflow_vph, states.ramps, expected_vph, limit_vph)
 
         tally = self._engine.observe()
@@ -100,7 +100,9 @@ class AreaModel(Model):
         self._observed = self._wiring.publish(estimates)
         ramps = self._ramps.drift(states.ramps, estimates.flow[0], expected_vph, seconds)
         self.states = LinkStates(tally.vehicles.mean(axis=0), estimates.speed[0], ramps, states.bottlenecks, luck)
-        if not np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
+        if np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
+            self.states = self.states._replace(ramps=self._ramps.fade(ramps, expected_vph, seconds))
+        else:
             self._assimilate(given, estimates, (start, end))
 
     def _advance_engine(

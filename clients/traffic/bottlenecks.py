@@ -14,7 +14,9 @@ from sim_core.flows import Flows
 _JAMMED = 0.6
 """A road without signals is jammed under this share of its free speed."""
 _COLLAPSE = 0.3
-"""The loss of this share of the flow is a blockage, not a ramp or the usual rush."""
+"""The loss of this share of the flow is a blockage, not a ramp."""
+_BEYOND_THE_RUSH = 0.5
+"""Jams that recur cost a good part of the usual flow, but leave more than this share."""
 _RECOVERY = 1.25
 _UNCONFIRMED_S = 600.0
 """How long a blockage is believed in before its jam shows at a station upstream."""
@@ -61,7 +63,7 @@ class Bottlenecks:
         jammed = self.jammed(given.speed_kmh)
         jam_upstream = self._flows.from_upstream(np.where(np.isnan(given.speed_kmh), np.nan, jammed)) > 0.5
         # Where history guides, its outlooks already hold the jams that recur, and the odd undercount.
-        low = np.where(np.isnan(flow), np.nan, flow < (1 - _COLLAPSE) * given.usual_vph)
+        low = np.where(np.isnan(flow), np.nan, flow < _BEYOND_THE_RUSH * given.usual_vph)
         head = jam_upstream & ~jammed & (~self._guided | ((low == 1) & (self._flows.from_upstream(low) > 0.5)))
         loss = -unexplained(self._flows, flow - simulated.flow[0])
         beyond_chance = 3 * np.sqrt(counting_variance(simulated.flow[0], end - start))
@@ -71,8 +73,10 @@ class Bottlenecks:
         found = self._flows.fed & ~np.isnan(flow) & (head | collapsed | unconfirmed)
         capacity = np.where(was & (flow < _RECOVERY * beliefs.capacity_vph), (flow + beliefs.capacity_vph) / 2, flow)
         until = np.where(head, end, np.where(was, beliefs.trusted_until_s, end + _UNCONFIRMED_S))
+        # A station that has gone silent, or is no longer trusted, cannot vouch for its bottleneck for ever.
+        unheard = np.isnan(flow) & (end <= beliefs.trusted_until_s + _UNCONFIRMED_S)
         return BottleneckBeliefs(
-            np.where(found, capacity, np.where(np.isnan(flow), beliefs.capacity_vph, np.inf)),
+            np.where(found, capacity, np.where(unheard, beliefs.capacity_vph, np.inf)),
             np.where(found, until, beliefs.trusted_until_s),
         )
 

@@ -19,6 +19,7 @@ _AT_STATION = 0.3
 class Expectations:
     def __init__(self, flows: Flows, wiring: Wiring, quirks: Floats) -> None:
         """`quirks` says how many times as much as a typical station each link's station strays by itself."""
+        self._flows = flows
         self._wiring = wiring
         self._flow_stations = wiring.guided | wiring.read
         self.guided = bool((wiring.guided & flows.fed).any())
@@ -26,12 +27,19 @@ class Expectations:
             self._spread_flows = _interpolation(flows, self._flow_stations, quirks)
             self._spread_speeds = _interpolation(flows, wiring.guided, np.ones(len(quirks)))
 
-    def flow_vph(self, given: Given) -> Floats:
+    def flow_vph(self, given: Given, blocked: Mask) -> Floats:
+        """The demand on each link. `blocked` marks those that let in less than is usual."""
         if not self.guided:
             return given.usual_vph
         departure = np.where(self._wiring.read, given.inflow_vph, given.outlook_vph) - given.usual_vph
         between = given.usual_vph + self._spread_flows @ np.nan_to_num(departure[self._flow_stations])
-        return np.where(self._wiring.read, given.inflow_vph, np.maximum(between, 0.0))
+        expected = np.where(self._wiring.read, given.inflow_vph, np.maximum(between, 0.0))
+        if not blocked.any():
+            return expected
+        # Outlooks see a blockage as a drop in demand, and steering by that would dissolve the queue behind it.
+        behind = self._flows.reach(np.flatnonzero(blocked)).max(axis=0) > 0.5
+        restored = np.where(behind & self._flows.fed, np.nan_to_num(given.usual_vph - expected), np.nan)
+        return expected + self._flows.steady(np.zeros(len(expected)), restored)
 
     def speed_kmh(self, given: Given) -> Floats:
         """NaN where history has nothing to say."""

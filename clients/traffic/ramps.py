@@ -67,8 +67,11 @@ class Ramps:
             arriving=beliefs.arriving + weight * (arriving - beliefs.arriving),
             expected_arriving=beliefs.expected_arriving + weight * (expected - beliefs.expected_arriving),
             last_expected=expected_vph,
-            extra=beliefs.extra * np.where(known, np.exp(-seconds / _MEMORY_S), 1.0),
         )
+
+    def fade(self, beliefs: RampBeliefs, expected_vph: Floats, seconds: float) -> RampBeliefs:
+        """The beliefs after an interval in which nothing was measured."""
+        return beliefs._replace(extra=beliefs.extra * np.where(np.isnan(expected_vph), 1, np.exp(-seconds / _MEMORY_S)))
 
     def correct(self, beliefs: RampBeliefs, simulated_vph: Floats, measured_vph: Floats, seconds: float) -> RampBeliefs:
         """A Kalman update, which shares each station's residual out among the links that lead to it."""
@@ -78,7 +81,7 @@ class Ramps:
         flow, residual = np.fmax(simulated_vph, measured_vph), measured_vph - simulated_vph
         noise = counting_variance(flow, seconds) + (_DETECTOR_DOUBT * flow) ** 2
         # A residual that lasts, and that no station upstream shares, is believed where it shows.
-        weight = min(2 * seconds / _LATELY_S, 1.0)
+        weight = seconds / (seconds + _LATELY_S / 2)
         surprise = beliefs.surprise + weight * (unexplained(self._flows, residual) - beliefs.surprise)
         beyond_chance = np.maximum(surprise**2 - 9 * 2 * noise * weight / (2 - weight), 0.0)
         # Going by the recent flow, or each platoon would claim a ramp of its own.

@@ -10,7 +10,7 @@ from stm_server.memory.measurements import HOUR
 from stm_server.memory.outlook import Sample
 from stm_server.memory.variable import Variable
 
-PROBATION_S = 24 * HOUR
+_PROBATION_S = 24 * HOUR
 """Undercounting comes and goes, so a sensor that has done it stays distrusted for this long."""
 _STUCK_S = 1800.0
 _STUCK_ODDS = 1e-9
@@ -100,4 +100,4 @@ def _undercounting(samples: Sequence[Sample], others: Sequence[Sequence[Sample]]
     if _rate(samples, since) >= UNDERCOUNT * least:
         return None
     reason = f"it counted {_rate(samples, since) / least:.0%} of what its neighbours on both sides did"
-    return Fault("implausible", reason, samples[-1].end + PROBATION_S)
+    return Fault("implausible", reason, samples[-1].end + _PROBATION_S)

@@ -43,7 +43,7 @@ def judge_readers(variable: Variable, start: float, end: float, committed: float
 
 
 def _alike(variable: Variable, start: float, end: float) -> list[tuple[list[str], Timeline[LoggedRead]]]:
-    """The readers of [start, end), grouped by their logs. Those of one area mostly read the same, and are judged once."""
+    """The readers of [start, end), grouped by their logs. Those that read the same are judged as one."""
     groups: list[tuple[list[str], Timeline[LoggedRead]]] = []
     for reader, log in variable.reads.items():
         if log.ends[-1] <= start or end <= log.starts[0]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from stm_server.memory.cascade import Shift
 from stm_server.memory.forecasts import Forecaster
-from stm_server.memory.health import PROBATION_S, Fault, Sensor, find_fault
+from stm_server.memory.health import Fault, Sensor, find_fault
 from stm_server.memory.outlook import Outlook
 from stm_server.memory.variable import Variable
 from stm_server.memory.world import World
@@ -82,11 +82,13 @@ def declare_sensors(world: World) -> None:
     known, world.sensors = world.sensors, {}
     for name, prior in world.settings.priors.items():
         if prior.sensor:
-            old = known.get(prior.sensor)
-            sensor = world.sensors.setdefault(prior.sensor, Sensor(fault=old.fault if old else None))
+            seen = known.get(prior.sensor, Sensor()).fault
+            sensor = world.sensors.setdefault(
+                prior.sensor, Sensor(fault=seen if seen and seen.until < math.inf else None)
+            )
             sensor.variables.append(name)
-            if prior.suspect and not old:
-                sensor.fault = Fault("implausible", prior.suspect, world.now + PROBATION_S)
+            if prior.suspect:
+                sensor.fault = Fault("implausible", prior.suspect, math.inf)
     _extend_trust(world.variables.values(), Sensor())
     for sensor in world.sensors.values():
         _extend_trust((world.variables[name] for name in sensor.variables), sensor)

@@ -88,7 +88,7 @@ class Prior(Message):
     neighbours: Batch[Name] = []
     """Counted variables that should total about the same. Counting far less than each is a fault."""
     suspect: Name | None = None
-    """Why its sensor is distrusted from the start, until it has had a day without fault."""
+    """Why its sensor is distrusted, whatever it reports. A fault that comes and goes is not cured by a good day."""
 
 
 class Settings(Message):
