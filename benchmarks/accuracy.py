@@ -135,9 +135,9 @@ def i15(_: range) -> Iterator[str]:
 def hidden(_: range) -> Iterator[str]:
     for first in (1, 2):
         links = [f"l{number}" for number in range(first, 19, 2)]
+        keys = {"detectors.hidden": links, "horizon": 300}
         runs = [
-            asyncio.run(run_plan(make_plan(backtest_scenario(I15, {"detectors.hidden": links, "simulators": on}))))
-            for on in (True, False)
+            asyncio.run(run_plan(make_plan(backtest_scenario(I15, keys | {"simulators": on})))) for on in (True, False)
         ]
         for quantity in ("flow", "speed"):
             scored = {f"{quantity}:{link}" for link in links if link not in FAULTY.values()}

@@ -86,6 +86,8 @@ def serve_until_stopped(
             threading.Thread(target=server.stop_with_parent, daemon=True).start()
         url = url_of(listener)
         print(f"Listening on {url}", flush=True)
+        if not as_child:
+            print(f"Dashboard: {url.replace('//0.0.0.0:', '//127.0.0.1:').replace('//[::]:', '//[::1]:')}/", flush=True)
         _log.info("started", extra={"url": url, "data": data, "tokens": access.needs_tokens})
         gc.freeze()  # What is loaded by now stays, so collections need not visit it.
         gc.enable()
