@@ -10,6 +10,8 @@ from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _LINE_BYTES = 64
+LEAD = 8
+"""How many rounds of a loop it takes for memory to answer."""
 
 
 def bare_kernel(function: _Function) -> _Function:
@@ -23,19 +25,32 @@ def helper(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**options)(function))
 
 
+def _hint(builder: Any, pointer: Any, locality: int) -> None:
+    """Ask the processor to start loading. It changes no result, and is harmless out of bounds."""
+    shape = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+    read, near, data = (cgutils.int32_t(flag) for flag in (0, locality, 1))
+    builder.call(cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0"), [pointer, read, near, data])
+
+
 def _prefetch(_typing: Any, address: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
-        read, second_level, data = (cgutils.int32_t(flag) for flag in (0, 2, 1))
-        shape = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [pointer.type, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(function, [pointer, read, second_level, data])
+        _hint(builder, builder.inttoptr(arguments[0], cgutils.voidptr_t), locality=2)
 
     return types.void(types.intp), generate
 
 
+def _prefetch_row(_typing: Any, table: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        rows = context.make_array(table)(context, builder, arguments[0]).data
+        _hint(builder, builder.bitcast(builder.gep(rows, [arguments[1]]), cgutils.voidptr_t), locality=3)
+
+    return types.void(table, types.intp), generate
+
+
 prefetch: Callable[[int], None] = intrinsic(_prefetch)
-"""Ask the processor to start loading from an address. It changes no result."""
+"""Start loading an address into the second-level cache, for use in a while."""
+prefetch_row: Callable[[Any, int], None] = intrinsic(_prefetch_row)
+"""Start loading a row of a contiguous table, for use `LEAD` rounds of a loop later."""
 
 
 @helper

@@ -11,6 +11,9 @@ from stm_server.protocol.calls import Report
 from stm_server.protocol.errors import InvalidError
 from stm_server.protocol.settings import Settings
 
+_MOST_BYTES = 32 * 2**20
+"""Unpacked. That holds the most measurements that one call takes, in the wordiest layout."""
+
 
 def read_upload(body: bytes, query: Mapping[str, str], settings: Settings) -> list[Report]:
     """The query holds reading options. In a world without a network, a detector is taken to be named for its link."""
@@ -24,7 +27,9 @@ def read_upload(body: bytes, query: Mapping[str, str], settings: Settings) -> li
     except ValidationError:
         network = None
     try:
-        found = read_measurements(body, ReadOptions.model_validate(dict(query)), name="the upload")
+        found = read_measurements(
+            body, ReadOptions.model_validate(dict(query)), name="the upload", max_bytes=_MOST_BYTES
+        )
         if network:
             link_of = {detector.id: detector.link for detector in network.detectors}
             link_of |= {name: name for name in found.detectors if name not in link_of and name in network.link}

@@ -2,7 +2,6 @@
 
 import math
 
-from sim_core.engines.ca.prefetch import LEAD, prefetch
 from sim_core.engines.ca.roads import CELL, CERTAIN, NOWHERE, PERMITTED, PROTECTED, YELLOW, Roads
 from sim_core.engines.ca.traffic import (
     FAR,
@@ -17,6 +16,7 @@ from sim_core.engines.ca.traffic import (
     slots,
 )
 from sim_core.jit import inlined, uniform
+from sim_core.machine import LEAD, prefetch_row
 
 _CRITICAL_GAP_S = 3
 _SORTING_S = 4
@@ -51,8 +51,8 @@ def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int) -> 
     """
     arriving, held = work.arriving, 0
     for i in range(count):
-        prefetch(roads.lanes, arriving[min(i + 2 * LEAD, count - 1)])
-        prefetch(traffic.vehicles, roads.lanes[arriving[min(i + LEAD, count - 1)]].first_slot)
+        prefetch_row(roads.lanes, arriving[min(i + 2 * LEAD, count - 1)])
+        prefetch_row(traffic.vehicles, roads.lanes[arriving[min(i + LEAD, count - 1)]].first_slot)
         lane = arriving[i]
         if traffic.vehicles[roads.lanes[lane].first_slot].speed < CELL:
             pick = int(uniform(traffic.random, 0) * (held + 1))
@@ -69,12 +69,12 @@ def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int) -> 
 @inlined
 def _look_ahead(roads: Roads, traffic: Traffic, work: Workspace, later: int, sooner: int) -> None:
     """Start to load what two lanes will need: the turn of the later one, and the target of the sooner."""
-    prefetch(roads.turns, traffic.vehicles[roads.lanes[later].first_slot].turn)
-    prefetch(work.lanes, later)
+    prefetch_row(roads.turns, traffic.vehicles[roads.lanes[later].first_slot].turn)
+    prefetch_row(work.lanes, later)
     target = roads.turns[traffic.vehicles[roads.lanes[sooner].first_slot].turn].target
-    prefetch(roads.links, target)
-    prefetch(work.links, target)
-    prefetch(traffic.gates, target)
+    prefetch_row(roads.links, target)
+    prefetch_row(work.links, target)
+    prefetch_row(traffic.gates, target)
 
 
 @inlined

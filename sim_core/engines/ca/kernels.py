@@ -4,10 +4,7 @@ Numba's cache watches this file only: after editing a module that it imports, de
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 from sim_core.arrivals import Schedule
@@ -15,7 +12,6 @@ from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.engines.ca.gates import set_gates, work_gates
 from sim_core.engines.ca.junctions import cross_nodes, switch_lights
 from sim_core.engines.ca.lane_changes import change_lanes
-from sim_core.engines.ca.prefetch import LEAD, prefetch
 from sim_core.engines.ca.roads import CELL, PERMITTED, RED, TICK_M, TICKS_PER_KMH, Roads, Table
 from sim_core.engines.ca.traffic import (
     Traffic,
@@ -27,16 +23,10 @@ from sim_core.engines.ca.traffic import (
     slots,
 )
 from sim_core.jit import bits, inlined, uniform
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def _kernel(function: _Function) -> _Function:
-    """A kernel that allocates nothing, so it and its helpers need not count references to each table."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+from sim_core.machine import LEAD, bare_kernel, prefetch_row
 
 
-@_kernel
+@bare_kernel
 def simulate(
     roads: Roads,
     everything: Traffic,
@@ -80,8 +70,8 @@ def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
             log.room = road.length
             continue
         upcoming = roads.lanes[np.uint64(min(lane + 2 * LEAD, len(roads.lanes) - 1))].first_slot
-        prefetch(traffic.vehicles, upcoming)
-        prefetch(traffic.vehicles, upcoming + 5)  # the next cache line
+        prefetch_row(traffic.vehicles, upcoming)
+        prefetch_row(traffic.vehicles, upcoming + 5)  # the next cache line
         first = traffic.vehicles[np.uint64(road.first_slot)]
         arrives = (first.to_go < road.top_speed + CELL) & (work.colours[np.uint32(first.turn)] != RED)
         work.arriving[np.uint64(arriving)] = work.abreast[np.uint64(abreast)] = lane
@@ -133,7 +123,7 @@ def _report(roads: Roads, traffic: Traffic, work: Workspace, tally: Tally, r: in
         tally.vehicles[r, i] += traffic.counts[lane]
 
 
-@_kernel
+@bare_kernel
 def populate(roads: Roads, everything: Traffic, vehicles: Floats, speed_kmh: Floats) -> None:
     """Replace the vehicles of each link that has a number, spread evenly over its lanes and cells."""
     for r in range(len(everything.counts)):
@@ -158,7 +148,7 @@ def populate(roads: Roads, everything: Traffic, vehicles: Floats, speed_kmh: Flo
                     insert(roads, traffic, link.first_lane + number, place, to_go, speed, turn)
 
 
-@_kernel
+@bare_kernel
 def copy_vehicles(roads: Roads, everything: Traffic, packed: Table, unpack: bool) -> None:
     """Copy the vehicles, without the empty slots between lanes, into `packed` or back out of it."""
     done = 0
