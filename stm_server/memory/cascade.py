@@ -135,11 +135,12 @@ def _roll_back(world: World, process: Process, rollback: Rollback) -> list[Shift
 
 
 def drop_reads(world: World, process: Process, time: float) -> None:
+    """A read that straddles the time goes whole, since its mean says nothing of the part before."""
     for name in list(process.reads):
         reads = world.variables[name].reads
         log = reads[process.name]
         if log.ends[-1] > time:
-            log.cut(time)
+            log.cut(min(time, log.starts[log.span(time, math.inf)[0]]))
             if not log:
                 del reads[process.name]
                 process.reads.remove(name)
