@@ -36,18 +36,28 @@ def comparisons(record: Record, comparison: Comparison) -> Iterator[Block | None
                 )
             ],
         )
-        alone = _client_mean(comparison.uncoupled, variable)
+        coupled, alone = (_levels(run, variable) for run in (record, comparison.uncoupled))
+        truth = replicated.series(variable)
+        known = {now: fmean(v for t, v in truth.items() if now <= t < now + plan.scenario.horizon) for now in coupled}
+        lines: list[Line] = [
+            (f"mean of {REPLICATED_RUNS} replicated runs", "ink", "line", known),
+            ("uncoupled", "orange", "dashed", alone),
+            ("coupled", "blue", "line", coupled),
+        ]
         yield chart(
             f"Coupled against uncoupled: {variable}",
-            f"Coupled clients hear from their peers. Uncoupled ones have only the detectors in their area. {averaged}",
-            [
-                draw(
-                    variable,
-                    ("one uncoupled client", "orange", "dashed", alone),
-                    ("coupled mean", "blue", "line", mean),
-                )
-            ],
+            "The mean of the whole forecast, by when it was issued. Coupled clients hear from their peers, and "
+            "uncoupled ones only from the detectors in their area. The replicated runs know what is coming.",
+            [plot(variable, lines)],
         )
+
+
+def _levels(record: Record, variable: str) -> Series:
+    issues: dict[float, list[float]] = {}
+    for row in record.forecasts:
+        if row.variable == variable:
+            issues.setdefault(row.issued_at, []).append(row.value)
+    return {issued_at: fmean(values) for issued_at, values in issues.items()}
 
 
 def _client_mean(record: Record, variable: str) -> Series:

@@ -47,7 +47,7 @@ def test_influx_redraws_the_comparisons(report):
     # From 100 to about 410 veh/h, each as a mean over a whole cycle.
     assert all(values[0] < 250 < values[-1] for values in against.values())
     coupling = lines(blocks["Coupled against uncoupled: flow:eb10"])
-    assert coupling["coupled mean"] != coupling["one uncoupled client"]
+    assert coupling["coupled"] != coupling["uncoupled"]
     expect(page.locator(".rollback")).to_have_count(summary["rollbacks"]["total"])
     expect(page.locator(".sentence")).to_contain_text("client-01 went back")
     expect(page.locator("h1")).to_have_text(MARKUP)
