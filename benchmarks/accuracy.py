@@ -96,14 +96,12 @@ def bologna_surge(seed: int, **overrides: Any) -> Scenario:
         "seed": seed,
         "network": {"file": BOLOGNA},
         "real_world": {"engine": "sumo", "interval": 60},
-        "fleet": [{"clients": 20, "areas": 5, "overlap": 1}],
+        "fleet": [{"clients": 20, "areas": 5}],
         "events": [{"time": 900, "factor": 1.3}],
         "watch": [link.id for link in network.links if link.id not in detected],
         "duration": 2400,
         "interval": 300,
         "horizon": 900,
-        "replications": 4,
-        "relative_threshold": 0.1,
     }
     return build_scenario(keys, overrides, "Bologna", Path())
 

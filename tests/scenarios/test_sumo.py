@@ -2,7 +2,6 @@
 
 from statistics import fmean
 
-import numpy as np
 import pytest
 
 from adhocsim.running.runner import run_plan
@@ -27,10 +26,8 @@ async def test_the_overpass_forecast_follows_the_evacuation(engine, replications
 
 
 async def test_twenty_clients_follow_a_surge_in_bologna_from_its_loops(shared_data):
-    scenario = bologna_surge(0, duration=1500, horizon=300, replications=2)
+    scenario = bologna_surge(0, duration=1500, horizon=300, replications=2, relative_threshold=0.1)
     record = await run_plan(make_plan(scenario))
     assert len({rollback.process for rollback in record.rollbacks}) == 20
-    before, after = (
-        np.nansum([measures.level(record, f"flow:{link}", t) for link in scenario.watch]) for t in (600, 1500)
-    )
-    assert after > 1.05 * before
+    alone = await run_plan(make_plan(scenario.model_copy(update={"simulators": False})))
+    assert measures.flow_error(record, scenario.watch, 300) < measures.flow_error(alone, scenario.watch, 300)

@@ -121,7 +121,9 @@ def test_a_wall_clock_moves_by_itself(tmp_path):
 async def test_influx_survives_kills():
     """A smaller fleet and a shorter run than the benchmark's, so it is held to its own unbroken run, not to theory."""
     fleet = [{"clients": 1, "nodes": [f"x{i}" for i in half]} for half in (range(1, 6), range(6, 11))]
-    plan = make_plan(load_scenario("influx", {"seed": 1, "fleet": fleet, "duration": 1800, "horizon": 900}))
+    # 256 replications of five minutes count about 8,000 vehicles, so two runs differ by 1.6% by chance.
+    keys = {"seed": 1, "fleet": fleet, "duration": 1800, "horizon": 300, "replications": 256, "engine": "queue"}
+    plan = make_plan(load_scenario("influx", keys))
     result = await survive(plan, kills=3)
     assert (result.lost, len(result.back_s)) == ([], 3) and result.acknowledged > 200
     assert result.forecast_vph == pytest.approx(final_vph(await run_plan(plan)), rel=TOLERANCE)

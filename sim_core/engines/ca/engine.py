@@ -50,7 +50,9 @@ class CellularAutomaton(ArrayEngine):
         )
         self.state = (self._traffic.counts, self._traffic.gates.view(np.uint8), self._traffic.random[:, 0])
         self._threads = min(threads or os.cpu_count() or 1, replications)
-        self._workspace = self._new_workspace()
+        self._workspaces = [self._new_workspace()]
+        # Its threads start on first use and then stay, since a new one takes a while to find the idle core.
+        self._pool = ThreadPoolExecutor(max(self._threads - 1, 1))
 
     def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
         inputs = Inputs(*map(self._per_link, inputs))
@@ -60,13 +62,12 @@ class CellularAutomaton(ArrayEngine):
 
         counts = self._traffic.counts
         updates = (int(counts.sum()) + counts.size) * (until_s - start_s)
-        threads = min(self._threads, updates // _UPDATES_PER_THREAD)
-        if threads <= 1:
-            simulate(self._workspace, 0, self.replications)
-            return
+        threads = max(min(self._threads, updates // _UPDATES_PER_THREAD), 1)
+        self._workspaces += [self._new_workspace() for _ in range(threads - len(self._workspaces))]
         edges = [self.replications * k // threads for k in range(threads + 1)]
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(simulate, [self._new_workspace() for _ in range(threads)], edges, edges[1:]))
+        others = self._pool.map(simulate, self._workspaces[1:], edges[1:], edges[2:])
+        simulate(self._workspaces[0], 0, edges[1])
+        list(others)
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         kernels.populate(self._roads, self._traffic, self._per_link(vehicles), self._per_link(speed_kmh))
