@@ -5,9 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from sim_core.engines.base import Floats
 from sim_core.network import Link, Turn
-
-Floats = NDArray[np.float64]
 
 _MOST_LINKS_PASSED = 2000
 """Ends the sum for traffic that circles for ever."""

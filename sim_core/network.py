@@ -18,6 +18,9 @@ VEHICLE_SPACE_M = 7.5
 LANE_CAPACITY_VPH = 1900.0
 """What a street's lane carries in an hour of green, where the network does not say."""
 
+JAMMED_SHARE = 0.6
+"""A road without signals is jammed under this share of its free speed."""
+
 
 class Signal(Record):
     """A fixed-time program. Its first phase starts at `offset_s`, and again every cycle."""

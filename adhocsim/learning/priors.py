@@ -14,14 +14,13 @@ from adhocsim.learning.trends import learn_trends, quirks
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
 from sim_core.formats.detectors import Measurements
-from sim_core.network import Link, Network
+from sim_core.network import JAMMED_SHARE, Link, Network
 from stm_server.protocol.settings import Prior, Profile
 
 _PROFILE_STEP_S = 300
 _MOST_PER_LANE_VPH = 7200.0
 """Three times what a lane carries, so that a network with too few lanes does not discredit its detectors."""
 _MOST_KMH = 250.0
-_JAMMED = 0.6
 
 
 class Learned(NamedTuple):
@@ -160,6 +159,6 @@ def _calibrate(link: Link, flow_vph: Floats, speed_kmh: Floats) -> Link:
     if speeds.size:
         free_kmh = np.median(speeds[speeds >= 0.85 * np.percentile(speeds, 85)])
         # Only a road that has jammed has shown its capacity. Otherwise it has at least the one stated.
-        if np.mean(speeds < _JAMMED * free_kmh) > 0.01:
+        if np.mean(speeds < JAMMED_SHARE * free_kmh) > 0.01:
             capacity_vph = flows.max()
     return link.model_copy(update={"speed_kmh": float(free_kmh), "capacity_vph": 1.1 * float(capacity_vph)})

@@ -8,14 +8,15 @@ import numpy as np
 from adhocsim.learning.history import History
 from adhocsim.learning.stations import Surroundings
 from sim_core.engines.base import Floats
+from sim_core.network import JAMMED_SHARE
 from stm_server.protocol.settings import Gate, Term, Trend
 
 _OWN_SMOOTHING = (1.0, 0.4, 0.08)
 _NEIGHBOUR_SMOOTHING = (1.0, 0.4)
 _GROUPS = (slice(0, 1), slice(1, 2), slice(2, 3), slice(3, 12))
 """The three nearest stations on each side have a weight of their own. The next nine share one."""
-_FREE, _JAMMED = 0.95, 0.6
-"""The shares of the free speed between which a station passes from the first regime to the second."""
+_FREE = 0.95
+"""From this share of the free speed down to a jam, a station passes from the first regime to the second."""
 _POOLED_RIDGE = 3.0
 _OWN_RIDGE = 300.0
 """A station departs from the weights of all stations as if this many of its own samples confirmed them."""
@@ -53,7 +54,7 @@ def learn_trends(
         ],
         axis=2,
     )
-    jam = np.nan_to_num(np.clip((_FREE - history.speed_kmh[recent] / free_kmh) / (_FREE - _JAMMED), 0, 1))
+    jam = np.nan_to_num(np.clip((_FREE - history.speed_kmh[recent] / free_kmh) / (_FREE - JAMMED_SHARE), 0, 1))
     anomaly, usual, jam = anomaly[..., columns], usual[..., columns], jam[..., columns, None]
 
     fitted = []
@@ -140,5 +141,5 @@ def _trend(history: History, quantity: str, station: _Station, weights: Floats, 
         step=history.interval_s,
         terms=[Term(variable=f"{quantity}:{history.links[i]}", smoothing=smoothing) for i, smoothing in station.terms],
         weights=by_term.round(5).tolist(),
-        gate=Gate(variable=speed, low=_JAMMED * free_kmh, high=_FREE * free_kmh) if free_kmh > 0 else None,
+        gate=Gate(variable=speed, low=JAMMED_SHARE * free_kmh, high=_FREE * free_kmh) if free_kmh > 0 else None,
     )

@@ -35,10 +35,10 @@ async def over_http(url: str, world: str = "default", token: str | None = None) 
 
 
 @asynccontextmanager
-async def own_server(port: int = 0, *arguments: str) -> AsyncIterator[str]:
+async def own_server(port: int = 0) -> AsyncIterator[str]:
     """Start `adhocsim serve` on loopback, and yield its URL. It ends with this process, however that ends."""
     server = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-m", "adhocsim", "serve", "--port", str(port), "--as-child", *arguments),
+        *(sys.executable, "-m", "adhocsim", "serve", "--port", str(port), "--as-child"),
         stdin=asyncio.subprocess.PIPE,
         stdout=asyncio.subprocess.PIPE,
         start_new_session=True,  # Ctrl-C must reach the clients first, so that they can leave.

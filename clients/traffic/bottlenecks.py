@@ -10,9 +10,8 @@ from clients.traffic.wiring import Given, Mask
 from sim_core.area import Area
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
+from sim_core.network import JAMMED_SHARE
 
-_JAMMED = 0.6
-"""A road without signals is jammed under this share of its free speed."""
 _COLLAPSE = 0.3
 """The loss of this share of the flow is a blockage, not a ramp."""
 _BEYOND_THE_RUSH = 0.5
@@ -51,7 +50,7 @@ class Bottlenecks:
         return BottleneckBeliefs(np.full(len(self._free_kmh), np.inf), np.zeros(len(self._free_kmh)))
 
     def jammed(self, speed_kmh: Floats) -> Mask:
-        jammed: Mask = self.uninterrupted & (speed_kmh < _JAMMED * self._free_kmh)
+        jammed: Mask = self.uninterrupted & (speed_kmh < JAMMED_SHARE * self._free_kmh)
         return jammed
 
     def infer(
