@@ -1,6 +1,9 @@
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
+
+settings.load_profile("ci")  # Every run tries the same examples, and none fails for being slow.
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

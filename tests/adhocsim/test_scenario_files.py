@@ -84,7 +84,7 @@ SCALARS = st.booleans() | st.integers() | st.floats() | st.text(max_size=5) | st
 VALUES = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=3), inner))
 
 
-@settings(max_examples=300, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@settings(max_examples=300, suppress_health_check=list(HealthCheck))
 @given(st.dictionaries(st.sampled_from(KEYS), VALUES, max_size=2))
 def test_no_value_of_any_key_gives_a_traceback(overrides):
     with contextlib.suppress(InputError):

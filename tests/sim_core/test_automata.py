@@ -10,7 +10,7 @@ from typing import get_args
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from sim_core.automata import Automaton, ChoiceMethod, Event, Function, Method, Model, sample, simulate
@@ -142,7 +142,6 @@ def models(draw):
 
 
 @given(models())
-@settings(derandomize=True, deadline=None)
 def test_clocks_are_ordered(model):
     optimal = -model.generator()[1].diagonal().min()
     assert optimal <= model.h2 + 1e-9

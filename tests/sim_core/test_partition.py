@@ -60,7 +60,7 @@ def test_islands_get_areas_by_size_and_fragments_tag_along():
     assert sorted(Area(network, part).simulated for part in divide(network, 3, overlap=0)) == [10, 10, 11]
 
 
-@settings(max_examples=300, deadline=None, derandomize=True)
+@settings(max_examples=300)
 @given(
     st.lists(st.tuples(st.integers(0, 12), st.integers(0, 12)), min_size=1, max_size=30),
     st.integers(1, 15),

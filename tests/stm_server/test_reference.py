@@ -128,4 +128,4 @@ class Twins(RuleBasedStateMachine):
 
 
 TestTwins = Twins.TestCase
-TestTwins.settings = settings(max_examples=200, stateful_step_count=40, deadline=None, derandomize=True)
+TestTwins.settings = settings(max_examples=200, stateful_step_count=40)

@@ -184,7 +184,7 @@ ATTRIBUTES = [(name, found.span()) for name, text in FILES.items() for found in 
 ODD_VALUES = ["", " ", "0", "-1", "99", "0.5", "1e-320", "1e12", "1e999", "nan", "1:2:3", "exp(", "in", "x", "in_9"]
 
 
-@settings(max_examples=500, deadline=None, derandomize=True)
+@settings(max_examples=500)
 @given(st.dictionaries(st.sampled_from(ATTRIBUTES), st.none() | st.sampled_from(ODD_VALUES) | st.text(), max_size=3))
 def test_no_attribute_causes_a_traceback(tmp_path_factory, changes):
     files = dict(FILES)
@@ -197,7 +197,7 @@ def test_no_attribute_causes_a_traceback(tmp_path_factory, changes):
         assert changes
 
 
-@settings(max_examples=200, deadline=None, derandomize=True)
+@settings(max_examples=200)
 @given(st.integers(0, len(NET)), st.integers(0, 400), st.binary(max_size=8), st.sampled_from([read_sumo, read_osm]))
 def test_no_damage_causes_a_traceback(tmp_path_factory, at, lost, junk, read):
     path = tmp_path_factory.getbasetemp() / "damaged.xml"
