@@ -171,7 +171,7 @@ def _inconsistencies(world: World, alive: dict[str, LogicalProcess]) -> list[str
         ]
         for reader in variable.reads.keys() - world.damped:
             for start, end, (was, view, default) in variable.reads[reader].overlapping(world.committed):
-                now = variable.reader(view, reader, default)(start, end)
+                now = variable.reader(view, reader, default, end)(start, end)
                 if now is None or was is None or abs(now.value - was) > variable.tolerance(was):
                     problems.append(f"{reader} read {name} at {start:g} as {was}, which is now {now}")
     for name, process in alive.items():

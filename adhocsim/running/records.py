@@ -71,7 +71,7 @@ class LinkLog:
                 yield LinkRow(link, start, end, flow, speed)
 
 
-@dataclass
+@dataclass(repr=False)  # `asyncio.run` would spell out every row of its result, for nobody.
 class Record:
     plan: Plan
     links: LinkLog | None

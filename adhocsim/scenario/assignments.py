@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from adhocsim.scenario.networks import check_known
 from adhocsim.scenario.schema import Group, Scenario
 from clients.traffic.briefing import Assignment
-from clients.traffic.vehicle import Journey
+from clients.traffic.journey import Journey
 from sim_core.area import Area
 from sim_core.engines import check_engine
 from sim_core.network import Network

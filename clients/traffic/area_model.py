@@ -65,7 +65,7 @@ class AreaModel(Model):
         inflow_vph = np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph)
         self._advance_engine(time, inflow_vph, ramps, given.usual_vph, np.full(len(inflow_vph), np.inf))
         tally = self._engine.observe()
-        speed_kmh = self._estimator.estimate(tally, WARM_UP_S).speed[0]
+        speed_kmh = self._estimator.estimate(tally, WARM_UP_S, np.full(len(inflow_vph), np.nan)).speed[0]
         luck = LuckBeliefs(np.zeros(len(speed_kmh)), tally.waiting.mean(axis=0))
         self.states = LinkStates(tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs(), luck)
         vehicles = given.density_vpkm * self._estimator.length_km

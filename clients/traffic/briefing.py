@@ -6,8 +6,8 @@ import zlib
 
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
-from clients.traffic.area_model import AreaModel
-from clients.traffic.vehicle import Journey, VehicleModel
+from clients.model import Model
+from clients.traffic.journey import Journey
 from clients.transport import Transport, backoff, insist
 from sim_core.area import Area
 from sim_core.engines import find_engine
@@ -47,7 +47,11 @@ class Briefing(Record):
     guides: dict[str, PositiveFloat] = {}
     """The links whose outlooks were learned from history, and how much more than is typical each strays by itself."""
 
-    def model(self, name: str, assignment: Assignment) -> AreaModel:
+    def model(self, name: str, assignment: Assignment) -> Model:
+        # Imported here, because a server reads briefings too, and does without Numba.
+        from clients.traffic.area_model import AreaModel
+        from clients.traffic.vehicle import VehicleModel
+
         engine = find_engine(assignment.engine)
 
         def make_engine(area: Area, start_s: float) -> Engine:

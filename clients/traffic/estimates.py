@@ -1,11 +1,13 @@
 """From an engine's raw tally to the traffic variables."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sim_core.area import Area
 from sim_core.engines.base import Floats, Tally
+from sim_core.jit import inlined, kernel
 
 
 class Estimates(NamedTuple):
@@ -25,37 +27,55 @@ class Estimates(NamedTuple):
 
 class Estimator:
     def __init__(self, area: Area) -> None:
-        self.length_km, self.free_kmh, self._storage, self.saturation_vph = np.array(
+        self._links = np.array(
             [(link.length_m / 1000, link.speed_kmh, link.storage, link.saturation_vph) for link in area.links]
-        ).T
-
-    def estimate(self, tally: Tally, seconds: float, ceiling_kmh: Floats | None = None) -> Estimates:
-        """`ceiling_kmh`, where not NaN, holds back traffic that flows freely in the engine but will not on the road."""
-        per_hour, count = 3600 / seconds, len(tally.entered)
-        outcomes = np.array(
-            [
-                tally.entered * per_hour,
-                self._speed(tally.vehicle_metres, tally.vehicle_seconds),
-                tally.vehicle_seconds / (seconds * self.length_km),
-                tally.queued_seconds / seconds,
-                tally.left * per_hour,
-            ]
         )
-        means = outcomes.sum(axis=1) / count
-        spreads = np.sqrt(np.square(outcomes - means[:, None]).sum(axis=1) / max(count - 1, 1))
-        flow, speed, density, queue, intake = np.stack([means, spreads], axis=1)
-        # A few replications may agree by chance, but a count is never steadier than that for long.
-        flow[1] = np.maximum(flow[1], np.sqrt(flow[0] * per_hour))
-        speed[0] = self._speed(tally.vehicle_metres.sum(axis=0), tally.vehicle_seconds.sum(axis=0))
-        # A link that flows takes anything. A slow one takes what it lets out, or what its free space allows.
-        space_vph = self.saturation_vph * (1 - density[0] * self.length_km / self._storage)
-        slow_vph = np.minimum(np.maximum(intake[0], space_vph), self.saturation_vph)
-        intake[0] = np.where(speed[0] < self.free_kmh / 2, slow_vph, self.saturation_vph)
-        if ceiling_kmh is not None:
-            held = np.fmin(speed[0], np.maximum(ceiling_kmh, 1.0))
-            density *= np.maximum(speed[0], 1.0) / np.maximum(held, 1.0)
-            speed[0] = held
-        return Estimates(flow, speed, density, queue, intake)
+        self.length_km, self.free_kmh, _, self.saturation_vph = self._links.T
 
-    def _speed(self, metres: Floats, seconds: Floats) -> Floats:
-        return np.where(seconds > 0, 3.6 * metres / np.maximum(seconds, 1e-9), self.free_kmh)
+    def estimate(self, tally: Tally, seconds: float, ceiling_kmh: Floats) -> Estimates:
+        """`ceiling_kmh`, where not NaN, holds back traffic that flows freely in the engine but will not on the road."""
+        return Estimates(*_estimate(np.array(tally, float), float(seconds), self._links, ceiling_kmh))
+
+
+@kernel
+def _estimate(tallies: Floats, seconds: float, links: Floats, ceiling_kmh: Floats) -> Floats:
+    """From [field of `Tally`, replication, link] to [field of `Estimates`, mean or deviation, link]."""
+    per_hour, replications = 3600 / seconds, tallies.shape[1]
+    outcomes, estimates = np.empty((5, replications)), np.empty((5, 2, len(links)))
+    for i, (length_km, free_kmh, storage, saturation_vph) in enumerate(links):
+        all_metres = all_seconds = 0.0
+        for r in range(replications):
+            entered, left, driven_s, metres, queued_s, _, _ = tallies[:, r, i]
+            outcomes[0, r] = entered * per_hour
+            outcomes[1, r] = _speed(metres, driven_s, free_kmh)
+            outcomes[2, r] = driven_s / (seconds * length_km)
+            outcomes[3, r] = queued_s / seconds
+            outcomes[4, r] = left * per_hour
+            all_metres, all_seconds = all_metres + metres, all_seconds + driven_s
+        for row in range(5):
+            estimates[row, 0, i], estimates[row, 1, i] = _mean_and_deviation(outcomes[row])
+        flow, speed, density, _, intake = estimates[:, :, i]
+        # A few replications may agree by chance, but a count is never steadier than that for long.
+        flow[1] = max(flow[1], math.sqrt(flow[0] * per_hour))
+        speed[0] = _speed(all_metres, all_seconds, free_kmh)
+        # A link that flows takes anything. A slow one takes what it lets out, or what its free space allows.
+        space_vph = saturation_vph * (1 - density[0] * length_km / storage)
+        intake[0] = min(max(intake[0], space_vph), saturation_vph) if speed[0] < free_kmh / 2 else saturation_vph
+        if ceiling_kmh[i] < speed[0] > 1:
+            held_kmh = max(ceiling_kmh[i], 1.0)
+            crowding, speed[0] = speed[0] / held_kmh, held_kmh
+            density[0], density[1] = crowding * density[0], crowding * density[1]
+    return estimates
+
+
+@inlined
+def _speed(metres: float, seconds: float, free_kmh: float) -> float:
+    return 3.6 * metres / seconds if seconds > 0 else free_kmh
+
+
+@inlined
+def _mean_and_deviation(outcomes: Floats) -> tuple[float, float]:
+    mean, squares = outcomes.sum() / len(outcomes), 0.0
+    for outcome in outcomes:
+        squares += (outcome - mean) ** 2
+    return mean, math.sqrt(squares / max(len(outcomes) - 1, 1))

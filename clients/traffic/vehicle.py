@@ -1,38 +1,17 @@
 """A simulator on board a vehicle, whose area moves with it."""
 
-from bisect import bisect_right
 from collections.abc import Mapping
-from itertools import accumulate
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from clients.traffic.area_model import AreaModel, EngineFactory
 from clients.traffic.bottlenecks import BottleneckBeliefs
+from clients.traffic.journey import Journey
 from clients.traffic.ramps import RampBeliefs
 from sim_core.area import Area
 from sim_core.engines.base import Floats
 from sim_core.network import Network
-from sim_core.record import Record
-
-
-class Journey(Record):
-    """A vehicle drives `route` again and again. At time 0 it is `start_m` along it."""
-
-    route: Annotated[tuple[str, ...], Field(min_length=1)]
-    start_m: float = 0.0
-    speed_kmh: NonNegativeFloat = 30.0
-    reach_m: PositiveFloat = 800.0
-    """It models the route's junctions up to this far ahead and behind."""
-
-    def nodes_at(self, network: Network, time_s: float) -> frozenset[str]:
-        links = [network.link[name] for name in self.route]
-        ends_m = list(accumulate(link.length_m for link in links))
-        position_m = (self.start_m + self.speed_kmh / 3.6 * time_s) % ends_m[-1]
-        away_m = [(end_m - position_m) % ends_m[-1] for end_m in ends_m]
-        near = {link.target for link, m in zip(links, away_m, strict=True) if min(m, ends_m[-1] - m) <= self.reach_m}
-        return frozenset(near | {links[bisect_right(ends_m, position_m)].target})
 
 
 class VehicleModel(AreaModel):

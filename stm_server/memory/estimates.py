@@ -54,17 +54,24 @@ class Estimates:
         if self._composite:
             self._composite.forget(before)
 
-    def composite(self, method: str, asker: tuple[str, ...] = ()) -> Timeline[Reading]:
-        """The composite over all time. `asker` seeds the draw of `sample`."""
+    def composite(self, method: str, asker: tuple[str, ...] = (), until: float = math.inf) -> Timeline[Reading]:
+        """The composite, which is good up to `until`. `asker` seeds the draw of `sample`."""
         if method == "sample":
-            return self._combine(method, asker, -math.inf, math.inf)
+            return self._combine(method, asker, -math.inf, self._next_edge(until))
         if self._composite is None or method != self._method:
-            self._composite, self._method = self._combine(method, asker, -math.inf, math.inf), method
-        elif self._dirty_from < self._dirty_to:
-            fresh = self._combine(method, asker, self._dirty_from, self._dirty_to)
-            self._composite.splice(self._dirty_from, self._dirty_to, fresh.starts, fresh.ends, fresh.items)
-        self._dirty_from, self._dirty_to = math.inf, -math.inf
+            self._composite, self._method = Timeline(), method
+            self._dirty_from, self._dirty_to = -math.inf, math.inf
+        if self._dirty_from < min(until, self._dirty_to):
+            start, end = self._dirty_from, min(self._next_edge(until), self._dirty_to)
+            fresh = self._combine(method, asker, start, end)
+            self._composite.splice(start, end, fresh.starts, fresh.ends, fresh.items)
+            self._dirty_from, self._dirty_to = (end, self._dirty_to) if end < self._dirty_to else (math.inf, -math.inf)
         return self._composite
+
+    def _next_edge(self, time: float) -> float:
+        """Where an estimate next ends. Cutting the composite anywhere else would let a read change its pieces."""
+        ends = (line.ends for line in self.by_writer.values() if time <= line.ends[-1])
+        return min((own[bisect_left(own, time)] for own in ends), default=math.inf)
 
     def _combine(self, method: str, asker: tuple[str, ...], start: float, end: float) -> Timeline[Reading]:
         if len(self.by_writer) == 1:

@@ -1,14 +1,16 @@
 """What a variable's measurements say about its future."""
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import NamedTuple
 
 from stm_server.memory.changes import dispersion, dispersion_over, find_change
 from stm_server.memory.measurements import HOUR, Measurements
 from stm_server.memory.reading import Reading
+from stm_server.memory.timeline import Timeline
 from stm_server.protocol.settings import Profile, Trend
 
 MEMORY_S = 3 * HOUR
@@ -52,6 +54,9 @@ class Sample(NamedTuple):
     usual: float
 
 
+_END = attrgetter("end")
+
+
 @dataclass(slots=True)
 class Outlook:
     """The usual profile plus an offset: the level since the last change, or a trend's forecast."""
@@ -78,17 +83,19 @@ class Outlook:
         value = mean_of(usual, start, end) + offset
         return Reading(max(value, 0.0) if self.counted else value, "outlook", self.error)
 
-    def gather(self, measured: Measurements, usual: Profile | None, now: float) -> None:
+    def gather(self, measured: Measurements, usual: Profile | None, changed_from: float, now: float) -> None:
         """Take in the measurements that have ended by now. Those still to come are events, not evidence."""
-        counts, values = (
-            [piece for piece in line.overlapping(now - MEMORY_S, now) if piece[1] <= now]
-            for line in (measured.counts, measured.values)
-        )
-        self.counted = bool(counts) and (not values or counts[-1][1] > values[-1][1])
-        pieces = counts if self.counted else values
-        if not pieces or pieces[-1][1] < now - FRESH_S:
-            pieces = []
-        self.samples = [Sample(a, b, reading.value, mean_of(usual, a, b)) for a, b, reading in pieces]
+        counted_to, stated_to = (_last_end(line, now) for line in (measured.counts, measured.values))
+        counted, oldest = counted_to > stated_to, now - MEMORY_S
+        if max(counted_to, stated_to) < now - FRESH_S:
+            self.samples = []
+        else:
+            known = self.samples if counted == self.counted else []
+            kept = known[bisect_right(known, oldest, key=_END) : bisect_left(known, changed_from, key=_END)]
+            line = measured.counts if counted else measured.values
+            pieces = line.overlapping(kept[-1].end if kept else oldest, now)
+            self.samples = kept + [Sample(a, b, item.value, mean_of(usual, a, b)) for a, b, item in pieces if b <= now]
+        self.counted = counted
         self._anomalies.clear()
         self.dispersion = dispersion([(s.end - s.start) * s.value / HOUR for s in self.samples[-180:]])
 
@@ -156,3 +163,8 @@ class Outlook:
             features = (*terms, mean_of(usual, start, start + trend.step) - newest.usual)
             first, second = (sum(w * x for w, x in zip(row, features, strict=True)) for row in rows)
             self.offsets.append(first + share * (second - first))
+
+
+def _last_end(line: Timeline[Reading], now: float) -> float:
+    ended = bisect_right(line.ends, now)
+    return line.ends[ended - 1] if ended else -math.inf

@@ -37,17 +37,20 @@ def judge_readers(variable: Variable, start: float, end: float, committed: float
     """The rollback rule, |G(t) − v| > H, for the reads that a change in [start, end) bears on."""
     window = variable.rule.window
     span = max(start - window, committed), end + window
-    for readers, log in _alike(variable, start, end):
+    for readers, log in _alike(variable, start, end, window):
         if verdict := _judge_log(variable, readers[0], log, span, start):
             yield from (verdict._replace(process=reader) for reader in readers)
 
 
-def _alike(variable: Variable, start: float, end: float) -> list[tuple[list[str], Timeline[LoggedRead]]]:
-    """The readers of [start, end), grouped by their logs. Those that read the same are judged as one."""
+def _alike(
+    variable: Variable, start: float, end: float, margin: float = 0.0
+) -> list[tuple[list[str], Timeline[LoggedRead]]]:
+    """The readers of [start, end), grouped by that part of their logs. Those that read the same are judged as one."""
     groups: list[tuple[list[str], Timeline[LoggedRead]]] = []
-    for reader, log in variable.reads.items():
-        if log.ends[-1] <= start or end <= log.starts[0]:
+    for reader, whole in variable.reads.items():
+        if whole.ends[-1] <= start or end <= whole.starts[0]:
             continue
+        log = whole.around(start - margin, end + margin)
         if groups and groups[-1][1] == log and variable.method != "sample":
             groups[-1][0].append(reader)
         else:
@@ -62,7 +65,7 @@ def _judge_log(
     read, read_as = None, None
     for a, b, (was, view, default) in log.overlapping(*span):
         if read is None or read_as != (view, default):
-            read, read_as = variable.reader(view, reader, default), (view, default)
+            read, read_as = variable.reader(view, reader, default, log.ends[-1]), (view, default)
         reading = read(a, b)
         became, kind = (reading.value, reading.kind) if reading else (None, "none")
         if not window and (became == was or (was is not None and became is not None and abs(became - was) <= least)):
@@ -138,7 +141,7 @@ def judge_by_counts(variable: Variable, end: float, committed: float, evidence: 
 
     # One writer's estimate is as noisy as the counts, so the test is of the composite.
     unused = [count for count in counts if count[0] >= variable.refuted_until]
-    if variable.estimates.by_writer and (change := test(_beside(unused, variable.composite()))):
+    if variable.estimates.by_writer and (change := test(_beside(unused, variable.composite(until=end)))):
         variable.refuted_until = end
         for writer, line in variable.estimates.by_writer.items():
             if pieces := line.within(change.time, end):

@@ -40,7 +40,7 @@ def _follow(world: World, variable: Variable, start: float, measured_to: float) 
     assert variable.measured is not None
     outlook = variable.outlook = variable.outlook or Outlook()
     before = outlook.level, outlook.error, bool(outlook.samples)
-    outlook.gather(variable.measured, variable.prior.usual, world.now)
+    outlook.gather(variable.measured, variable.prior.usual, start, world.now)
     change = outlook.follow_level(
         has_usual=variable.prior.usual is not None,
         evidence=world.settings.evidence,

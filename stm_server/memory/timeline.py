@@ -36,6 +36,12 @@ class Timeline(Generic[Item]):
         """The same pieces, trimmed to [start, end)."""
         return [(a if a > start else start, b if b < end else end, item) for a, b, item in self.overlapping(start, end)]
 
+    def around(self, start: float, end: float) -> "Timeline[Item]":
+        """The pieces that overlap [start, end), and their neighbour on either side."""
+        first, last = self.span(start, end)
+        span = slice(max(first - 1, 0), last + 1)
+        return Timeline(self.starts[span], self.ends[span], self.items[span])
+
     def assign(self, start: float, end: float, item: Item) -> None:
         self.splice(start, end, (start,), (end,), (item,))
 

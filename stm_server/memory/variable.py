@@ -90,24 +90,29 @@ class Variable:
             if writer not in self.awaited:
                 self.before_rollback.splice(writer, start, end, edges, items)
 
-    def composite(self, reader: str = "") -> Timeline[Reading]:
-        return self.shown.composite(self.method, (reader, self.name))
+    def composite(self, reader: str = "", until: float = math.inf) -> Timeline[Reading]:
+        return self.shown.composite(self.method, (reader, self.name), until)
 
-    def reader(self, view: View = "all", name: str = "", default: float | None = None) -> Reader:
-        """Gives the mean over an interval: a value, else a count, else the composite, else the outlook."""
-        return partial(self._mean, self._layers(view, name), view, default)
+    def reader(self, view: View, name: str, default: float | None, until: float) -> Reader:
+        """Gives the mean over an interval that ends by `until`: a value, else a count, composite or outlook."""
+        layers = []
+        if self.measured and self.trusted and view != "usual":
+            layers += [self.measured.values, self.measured.counts]
+        if view == "all" and self.shown.by_writer:
+            layers.append(self.composite(name, until))
+        return partial(self._mean, layers, view, default)
 
     def series(
         self, edges: Sequence[float], view: View = "all", name: str = "", default: float | None = None
     ) -> list[Reading | None]:
-        read, usual = self.reader(view, name, default), self.prior.usual
+        usual = self.prior.usual
         only_usual = view == "usual" or not (self.measured or (view == "all" and self.shown.by_writer))
         if only_usual and (usual is None or len(usual.values) == 1):
-            return [read(edges[0], edges[1])] * (len(edges) - 1)
-        return list(map(read, edges, edges[1:]))
+            return [self._unlayered(edges[0], edges[1], view, default)] * (len(edges) - 1)
+        return list(map(self.reader(view, name, default, edges[-1]), edges, edges[1:]))
 
     def over(self, start: float, end: float, view: View = "all", name: str = "") -> Reading | None:
-        return self.reader(view, name)(start, end)
+        return self.reader(view, name, None, end)(start, end)
 
     def has_data(self, view: View) -> bool:
         if view == "measured":
@@ -122,14 +127,6 @@ class Variable:
 
     def _usual(self, start: float, end: float) -> Reading | None:
         return Reading(mean_of(self.prior.usual, start, end), "outlook") if self.prior.usual else None
-
-    def _layers(self, view: View, reader: str) -> list[Timeline[Reading]]:
-        layers = []
-        if self.measured and self.trusted and view != "usual":
-            layers += [self.measured.values, self.measured.counts]
-        if view == "all" and self.shown.by_writer:
-            layers.append(self.composite(reader))
-        return layers
 
     def _mean(
         self, layers: list[Timeline[Reading]], view: View, default: float | None, start: float, end: float

@@ -152,6 +152,10 @@ async def test_pages_may_load_nothing_from_elsewhere(http, path):
     assert "default-src 'none'" in policy and "unsafe" not in policy
 
 
-def test_the_server_starts_without_numba():
-    code = "import sys, adhocsim.web.app; sys.exit('numba' in sys.modules)"
+def test_the_server_starts_and_reads_uploads_without_numba():
+    code = """
+import sys, adhocsim.web.app, adhocsim.web.uploads, stm_server.protocol.settings as settings
+assert adhocsim.web.uploads.read_upload(b"time,detector,count\\n0,a,1\\n60,a,2\\n", {}, settings.Settings())
+sys.exit("numba" in sys.modules)
+"""
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -5,7 +5,10 @@ from statistics import median
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from stm_server.memory.outlook import Outlook
 from stm_server.protocol import calls
 from stm_server.protocol.settings import Gate, Prior, Profile, Rule, Term, Trend
 from tests.stm_server.memory_rig import Rig
@@ -148,3 +151,31 @@ def test_the_blend_follows_skill_and_the_band_holds_nine_in_ten(simulated, weigh
     rig.publish("w", "x", [5], start=36000)
     rig.measure("closure", 1)
     assert rig.call(calls.GetForecast(variable="x")).items[0].value == 5
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from(["count", "value", "held", "retract", "clock"]), st.integers(-6, 3), st.integers(1, 70)
+        )
+    )
+)
+def test_samples_that_are_kept_up_to_date_equal_those_gathered_afresh(actions):
+    rig = Rig(priors={"x": Prior(usual=Profile(starts=[0, 200], values=[5, 9], period=500))})
+    for action, shift, size in actions:
+        start = rig.world.now + 20 * shift
+        if action == "clock":
+            rig.clock(rig.world.now + size**2)
+        elif action == "retract":
+            if posted := list(rig.world.measurements):
+                rig.call(calls.Retract(id=posted[size % len(posted)]))
+        else:
+            rig.measure(
+                "x",
+                **{"count" if action == "count" else "value": size},
+                start=start,
+                end=None if action == "held" else start + size,
+            )
+            variable, fresh = rig.world.variables["x"], Outlook()
+            fresh.gather(variable.measured, variable.prior.usual, -math.inf, rig.world.now)
+            assert variable.outlook.samples == fresh.samples
