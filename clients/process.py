@@ -12,18 +12,13 @@ from clients.trajectory import Step, Trajectory, columns
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
 from stm_server.protocol import calls
+from stm_server.protocol.base import MAX_STRIDE
 from stm_server.protocol.errors import NotFoundError, RolledBackError, StmError, UnavailableError
 from stm_server.protocol.replies import WorldState
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 
-_DRAFTS = 1
-"""A process publishes this many intervals past the horizon, and computes them again when they come within it.
-
-On a two-way road each neighbour needs the other's next interval. Without a draft to read, whoever went
-first would have to guess, and be rolled back for it in every interval.
-"""
 _POLL_S = 20.0
 _SERIAL_LEAP = 1_000_000
 """Past any call that a crashed process of the same name may still have on its way."""
@@ -101,8 +96,18 @@ class LogicalProcess:
     def _number(self, moment: float) -> int:
         return int(moment // self._world.interval)
 
+    @property
+    def _stride(self) -> int:
+        """How many intervals a process adds at once, and then as many drafts, which it will compute again.
+
+        Calls cost more than simulation, so it adds up to a tenth of the horizon. On a two-way road each neighbour
+        needs the other's next stride. Without drafts to read, whoever went first would be rolled back for its guess.
+        """
+        return min(max(int(self._world.horizon / self._world.interval / 10), 1), MAX_STRIDE)
+
     def _goal(self, now: float) -> int:
-        return round(self._world.frontier(now) / self._world.interval)
+        """The end of the stride that reaches the horizon. Strides count from time 0, so neighbours keep in step."""
+        return math.ceil(round(self._world.frontier(now) / self._world.interval) / self._stride) * self._stride
 
     def _hear(self, now: float) -> None:
         if now > self._now:
@@ -123,26 +128,26 @@ class LogicalProcess:
 
     async def _run_ahead(self) -> None:
         """Bring everything from the first interval that is not firm up to the horizon, in one read and one write."""
-        goal = self._goal(self._now)
+        present, goal = self._number(self._now), self._goal(self._now)
+        await self._move(present)
         if self._firm >= goal:
             return
-        present, committed = self._number(self._now), self._number(self._now - self._world.max_lateness)
+        committed = self._number(self._now - self._world.max_lateness)
         self._trajectory.forget(committed)
-        await self._move(present)
         if not self._trajectory.reaches(self._firm):
             await self._begin(self._firm if self._firm >= committed else present)
-        first, trajectory = self._firm, self._trajectory
-        inputs = await self._read(trajectory.inputs, first, goal + _DRAFTS)
+        first, last, trajectory = self._firm, goal + self._stride, self._trajectory
+        inputs = await self._read(trajectory.inputs, first, last)
         values, spreads = columns(await self._compute(trajectory.extend, first, inputs))
         self._check_for_echoes(values)
-        series = calls.WriteSeries.model_construct(**self._stamp(first, goal + _DRAFTS), values=values, spreads=spreads)
-        await self._transport.send(series)
+        stamp = self._stamp(first, last)
+        await self._transport.send(calls.WriteSeries.model_construct(**stamp, values=values, spreads=spreads))
         self._firm = goal
 
     def _stamp(self, first: int, last: int) -> dict[str, Any]:
         self._serial += 1
         interval = self._world.interval
-        span = {"start": first * interval, "step": interval, "steps": last - first, "drafts": _DRAFTS}
+        span = {"start": first * interval, "step": interval, "steps": last - first, "drafts": self._stride}
         return {"process": self.name, "epoch": self._epoch, "serial": self._serial, **span}
 
     async def _read(self, inputs: dict[str, calls.Input], first: int, last: int) -> list[dict[str, float]]:
@@ -187,7 +192,7 @@ class LogicalProcess:
             return
         elapsed = min(self._pace * (asyncio.get_running_loop().time() - self._heard_at), self._world.horizon)
         last = max(steps)
-        missing = self._goal(self._now + elapsed) + _DRAFTS - last - 1
+        missing = self._goal(self._now + elapsed) + self._stride - last - 1
         await self._compute(self._trajectory.extend, last + 1, [steps[last].inputs] * missing)
 
     async def _compute(self, work: Callable[..., _Result], *arguments: Any) -> _Result:

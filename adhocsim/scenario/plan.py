@@ -19,7 +19,7 @@ from sim_core.engines.base import Engine
 from sim_core.errors import InputError
 from sim_core.formats.detectors import Measurements, read_measurements
 from sim_core.network import Detector, Network
-from stm_server.protocol.base import MAX_STEPS
+from stm_server.protocol.base import MAX_SPAN
 from stm_server.protocol.calls import Configure
 from stm_server.protocol.settings import Prior, Rule
 
@@ -143,8 +143,8 @@ def _interval(scenario: Scenario, recording: Measurements | None) -> float:
     interval = scenario.interval or (step if recording else step * math.ceil(60 / step))
     if interval % step and scenario.real_world.source != "live":
         raise InputError(f"interval: {interval:g} s is not a whole number of the detectors' {step:g} s")
-    if (scenario.horizon + max(scenario.max_lateness, 2 * interval)) / interval > MAX_STEPS - 2:
-        raise InputError(f"horizon: with max_lateness, it may span at most {MAX_STEPS - 2} intervals")
+    if (scenario.horizon + max(scenario.max_lateness, 2 * interval)) / interval > MAX_SPAN:
+        raise InputError(f"horizon: with max_lateness, it may span at most {MAX_SPAN} intervals")
     return float(interval)
 
 

@@ -50,14 +50,14 @@ class Ramps:
         """The flow that joins at the start of each link, and the share that leaves there."""
         # Part of what leaves a link now entered it in the previous interval.
         earlier = np.minimum(self.passage_s / seconds, 1.0) * (beliefs.last_expected - expected_vph)
-        upstream = self._flows.onward(np.nan_to_num(expected_vph + earlier))
+        upstream = self._flows.onward(np.fmax(expected_vph + earlier, 0.0))
         busy = (beliefs.arriving + _FEW_VPH) / (beliefs.expected_arriving + _FEW_VPH)
         known = ~np.isnan(expected_vph)
         net = np.where(known, expected_vph - upstream, 0.0)
         # Flows that differ by a rounding error have no ramp between them.
         net = np.where(np.abs(net) < 1, 0.0, net) + beliefs.extra
         arriving = np.where(known, upstream * busy, beliefs.arriving)
-        return np.maximum(net, 0.0), np.clip(-net / np.maximum(arriving, 1.0), 0.0, 1.0)
+        return np.maximum(net, 0.0), np.minimum(np.maximum(-net, 0.0) / np.maximum(arriving, 1.0), 1.0)
 
     def drift(self, beliefs: RampBeliefs, flow_vph: Floats, expected_vph: Floats, seconds: float) -> RampBeliefs:
         """The beliefs after an interval that was simulated with these flows."""

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, JsonValue, model_validator
 
-from stm_server.protocol.base import MAX_CELLS, MAX_STEPS, Batch, ByName, Duration, Message, Name, Number, Row, Size
+from stm_server.protocol.base import MAX_CELLS, MAX_SPAN, Batch, ByName, Duration, Message, Name, Number, Row, Size
 
 
 class Rule(Message):
@@ -123,8 +123,8 @@ class Settings(Message):
 
     @model_validator(mode="after")
     def _check_horizon(self) -> Self:
-        if (self.horizon + self.max_lateness) / self.interval > MAX_STEPS - 2:
-            raise ValueError(f"horizon and max_lateness together may span at most {MAX_STEPS - 2} intervals")
+        if (self.horizon + self.max_lateness) / self.interval > MAX_SPAN:
+            raise ValueError(f"horizon and max_lateness together may span at most {MAX_SPAN} intervals")
         if len(self.watch) * self.horizon / self.interval > MAX_CELLS:
             raise ValueError(f"the watched variables may have at most {MAX_CELLS} intervals within the horizon")
         return self
