@@ -27,7 +27,7 @@ def check_engine(subject: Model | type[Engine], *, interval: float = 60.0) -> li
     model = subject if isinstance(subject, Model) else _EngineOnCorridor(subject)
     owner = model.engine if isinstance(model, _EngineOnCorridor) else model
     try:
-        model.begin(0.0, _inputs(model.initial, 0))
+        model.begin(0.0, interval, _inputs(model.initial, 0))
         return next(filter(None, (_check_from(model, owner, first, interval) for first in (0, _STEPS))), [])
     finally:
         model.close()

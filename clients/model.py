@@ -37,8 +37,8 @@ class Model(ABC):
     def restore(self, snapshot: Any) -> None:
         """Return to a snapshot, which must stay usable."""
 
-    def begin(self, time: float, known: Mapping[str, float]) -> None:  # noqa: B027 - optional
-        """Start, or start over, at `time`, given the values of `initial` in the first interval."""
+    def begin(self, start: float, end: float, known: Mapping[str, float]) -> None:  # noqa: B027 - optional
+        """Start, or start over, at `start`, given the mean of each of `initial` over the first interval."""
 
     def successor(self, now: float) -> "Model | None":
         """A model to take over from `now`, for one whose area moves. This one is restored to `now` first."""

@@ -31,7 +31,7 @@ class Trajectory:
 
     def begin(self, number: int, known: Mapping[str, float]) -> None:
         self.model.restore(self._pristine)
-        self.model.begin(number * self.interval, known)
+        self.model.begin(number * self.interval, (number + 1) * self.interval, known)
         self.steps, self._checkpoints, self._position = {}, {number: self.model.snapshot()}, number
 
     def return_to(self, number: int) -> None:

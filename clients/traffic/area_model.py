@@ -56,21 +56,28 @@ class AreaModel(Model):
         units = np.equal.outer(np.arange(len(area.links)), np.flatnonzero(wiring.uncertain)).astype(float)
         self._reach_squared = flows.steady(units) ** 2 if units.size else units
 
-    def begin(self, time: float, known: Mapping[str, float]) -> None:
+    def begin(self, start: float, end: float, known: Mapping[str, float]) -> None:
         """Warm up under the usual flows, then take the memory's densities wherever they are clearly different."""
-        given = self._wiring.given(known)
+        given, anything = self._wiring.given(known), np.full(len(self.area.links), np.inf)
         self.close()
-        self._engine = self._make_engine(self.area, time - WARM_UP_S)
+        self._engine = engine = self._make_engine(self.area, start - WARM_UP_S)
         ramps = self._ramps.first_beliefs(given.usual_vph)
         inflow_vph = np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph)
-        self._advance_engine(time, inflow_vph, ramps, given.usual_vph, np.full(len(inflow_vph), np.inf))
-        tally = self._engine.observe()
-        speed_kmh = self._estimator.estimate(tally, WARM_UP_S, np.full(len(inflow_vph), np.nan)).speed[0]
+        self._advance_engine(start, inflow_vph, ramps, given.usual_vph, anything)
+        tally = engine.observe()
+        speed_kmh = self._estimator.estimate(tally, WARM_UP_S, anything).speed[0]
         luck = LuckBeliefs(np.zeros(len(speed_kmh)), tally.waiting.mean(axis=0))
         self.states = LinkStates(tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs(), luck)
-        vehicles = given.density_vpkm * self._estimator.length_km
-        different = np.abs(vehicles - self.states.vehicles) > 2 * np.sqrt(np.maximum(vehicles, 1.0))
-        self.populate(np.where(different, vehicles, np.nan), given.speed_kmh)
+        if np.isnan(given.density_vpkm).all():
+            return
+        # Behind a signal, no one moment is like the mean of an interval. So try the interval, and compare the means.
+        warm = engine.snapshot()
+        self._advance_engine(end, given.inflow_vph, ramps, given.usual_vph, anything)
+        tried = engine.observe().vehicle_seconds.mean(axis=0) / (end - start)
+        engine.restore(warm)
+        missing = given.density_vpkm * self._estimator.length_km - tried
+        clearly = np.abs(missing) > 2 * np.sqrt(np.maximum(tried / engine.replications, 0.25))
+        self.populate(np.where(clearly, np.maximum(self.states.vehicles + missing, 0.0), np.nan), given.speed_kmh)
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         """Set the state of the simulated links whose `vehicles` is not NaN."""

@@ -33,9 +33,9 @@ class VehicleModel(AreaModel):
         successor._predecessor = self if self._engine else None
         return successor
 
-    def begin(self, time: float, known: Mapping[str, float]) -> None:
+    def begin(self, start: float, end: float, known: Mapping[str, float]) -> None:
         """New links start from the memory. Those that it still covers keep their vehicles, speed and beliefs."""
-        super().begin(time, known)
+        super().begin(start, end, known)
         old, self._predecessor = self._predecessor, None
         if old is None:
             return

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from stm_server.memory.changes import LOOK_BACK_S, Change, find_change
@@ -91,23 +92,30 @@ def _judge_log(
 
 
 def _first_broken_window(gaps: list[_Gap], window: float, log: Timeline[LoggedRead]) -> _Gap | None:
-    """The means of the first window whose sides differ, and the time of the first read in it to blame."""
+    """The means of the first window whose sides differ, and the time of the first read in it to blame.
+
+    Each window is pooled with the next, so that a platoon that is just inside its edge counts by half.
+    """
     if all(abs(gap.became - gap.was) <= gap.tolerance for gap in gaps):
         return None
-    starts = [gap.start for gap in gaps]
-    for first, opening in enumerate(starts):
-        last = bisect_left(starts, opening + window, first + 1)
-        inside = gaps[first:last]
-        # Part of a window may hold the peak of a cycle without its trough, so only a short log is judged on one.
-        cut_short = bisect_left(log.starts, opening + window) - bisect_left(log.starts, opening) > len(inside)
-        if cut_short or (opening + window > log.ends[-1] and opening > log.starts[0]):
-            continue
+    windows = list(_windows(gaps, window, log))
+    for inside in [first + second for first, second in pairwise(windows)] or windows:
         _, was, became, tolerance = (sum(column) / len(inside) for column in zip(*inside, strict=True))
         if abs(became - was) > tolerance:
             sign = math.copysign(1, became - was)
             blamed = next((gap for gap in inside if sign * (gap.became - gap.was) > gap.tolerance), inside[0])
             return _Gap(blamed.start, was, became, tolerance)
     return None
+
+
+def _windows(gaps: list[_Gap], window: float, log: Timeline[LoggedRead]) -> Iterator[list[_Gap]]:
+    starts = [gap.start for gap in gaps]
+    for first, opening in enumerate(starts):
+        inside = gaps[first : bisect_left(starts, opening + window, first + 1)]
+        # Part of a window may hold the peak of a cycle without its trough, so only a short log is judged on one.
+        cut_short = bisect_left(log.starts, opening + window) - bisect_left(log.starts, opening) > len(inside)
+        if not cut_short and (opening + window <= log.ends[-1] or opening == log.starts[0]):
+            yield inside
 
 
 def judge_by_value(variable: Variable, start: float, end: float) -> Iterator[Verdict]:

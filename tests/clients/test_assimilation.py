@@ -13,7 +13,7 @@ class Motorway:
     def __init__(self, guides=()):
         briefing = make_plan(load_scenario("incident")).briefing.model_copy(update={"guides": dict.fromkeys(guides, 1)})
         self.model, self.now = briefing.model("test", Assignment(nodes=tuple(briefing.network.node), engine="queue")), 0
-        self.model.begin(0, self.inputs(self.model.initial, {}, {}))
+        self.model.begin(0, 300, self.inputs(self.model.initial, {}, {}))
 
     def inputs(self, declared, measured, outlooks):
         def value(item):

@@ -51,12 +51,40 @@ def test_a_moving_client_keeps_the_vehicles_of_the_links_that_it_still_covers():
     briefing = make_plan(load_scenario("mobile")).briefing
     model = briefing.model("client-01", briefing.clients["client-01"])
     defaults = {name: item.default for name, item in model.initial.items() if item.default is not None}
-    model.begin(0, defaults)
+    model.begin(0, 60, defaults)
     vehicles = model.states.vehicles * float("nan")
     vehicles[model.area.index["eb1"]] = 60
     model.populate(vehicles, vehicles * 0)
     successor = model.successor(60)
-    successor.begin(60, {name: 0.0 for name, item in successor.initial.items() if item.default is not None})
+    successor.begin(60, 120, {name: 0.0 for name, item in successor.initial.items() if item.default is not None})
     assert successor.area.nodes != model.area.nodes
     successor.advance(60, 61, {name: i.default for name, i in successor.inputs.items() if i.default is not None})
     assert successor.states.vehicles[successor.area.index["eb1"]] == pytest.approx(60, abs=3)
+
+
+def test_a_client_that_joins_behind_signals_loses_no_platoon():
+    """The memory's densities are means over an interval, and the vehicles at its start are not."""
+    plan = make_plan(load_scenario("steady", {"replications": 64}))
+    usual = {name: prior.usual.values[0] for name, prior in plan.configure.priors.items() if prior.usual}
+
+    def first_minutes(name, densities):
+        model = plan.briefing.model(name, plan.briefing.clients[name])
+
+        def read(declared, known):
+            return {
+                key: known[i.variable]
+                for key, i in declared.items()
+                if i.variable in known and i.view != "measured" and not i.spread
+            }
+
+        model.begin(0, 60, read(model.initial, usual | densities))
+        for start in range(0, 360, 60):
+            model.advance(start, start + 60, read(model.inputs, usual))
+            yield {variable: value for variable, (value, _) in model.observe().items()}
+
+    first = list(first_minutes("client-01", {}))
+    second = first_minutes("client-02", {name: value for name, value in first[0].items() if "density" in name})
+    # Each mean counts 41 vehicles in 64 replications, so their ratio has a standard deviation of 2.8%.
+    assert fmean(minute["flow:eb5"] for minute in second) == pytest.approx(
+        fmean(m["flow:eb5"] for m in first), rel=0.085
+    )

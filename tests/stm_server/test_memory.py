@@ -73,6 +73,13 @@ def test_a_window_passes_over_platoons_but_not_over_a_shift():
     assert (rollback.time, rollback.rule) == (360, "window")
 
 
+def test_a_platoon_at_the_edge_of_a_window_is_no_shift():
+    rig = Rig(threshold=50, rules={"x": Rule(window=240)})
+    rig.publish("w", "x", [400] * 12)
+    rig.read_series("r", "x", steps=12)
+    assert rig.publish("w", "x", [400] * 6 + [700, 100] * 3).rollbacks == []
+
+
 def test_drafts_are_not_logged():
     rig = Rig()
     rig.read_series("r", "x", steps=2, drafts=1, default=0)
