@@ -83,8 +83,10 @@ def _scaling(options: argparse.Namespace) -> None:
         f"{large.links / small.links:.1f} times the links: {large.update_ns / small.update_ns:.2f} times the "
         f"time per update, {large.engine_mb / small.engine_mb:.1f} times the memory."
     )
-    gain = isolated("automaton.two_core_gain", options.size, options.runs)
-    print(f"Four replications run {gain:.2f} times as fast on two threads as on one.")
+    gain, apart = isolated("automaton.two_core_gains", options.size, options.runs)
+    print(
+        f"Four replications run {gain:.2f} times as fast on two threads as on one; two separate engines, {apart:.2f}."
+    )
 
 
 def _bologna(options: argparse.Namespace) -> None:

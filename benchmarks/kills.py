@@ -155,19 +155,30 @@ def final_vph(record: Record) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=50)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--kills", type=int, default=50, help="in each run")
+    parser.add_argument("--seeds", type=int, default=5, help="the scenario's tolerance is for the mean of five")
     arguments = parser.parse_args()
     logging.getLogger("clients").setLevel(logging.ERROR)
-    plan = make_plan(load_scenario("influx", {"seed": arguments.seed}))
-    result = asyncio.run(survive(plan, arguments.kills))
-    error = result.forecast_vph / THEORY_VPH - 1
-    print(f"{len(result.back_s)} kills, {result.acknowledged:,} calls acknowledged, {len(result.lost)} items lost")
-    print(f"fleet back in {median(result.back_s):.1f} s, at worst {max(result.back_s):.1f} s")
-    print(f"final forecast of eb10: {result.forecast_vph:.1f} veh/h, {error:+.1%} from theory's {THEORY_VPH:.1f}")
-    print(f"the same run in memory, never killed: {final_vph(asyncio.run(run_plan(plan))):.1f} veh/h")
-    if result.lost or max(result.back_s) > 5 or abs(error) > TOLERANCE:
-        sys.exit("\n".join(["FAILED", *result.lost[:20]]))
+    failures, finals_vph = [], []
+    for seed in range(arguments.seeds):
+        plan = make_plan(load_scenario("influx", {"seed": seed}))
+        result, unharmed_vph = asyncio.run(survive(plan, arguments.kills)), final_vph(asyncio.run(run_plan(plan)))
+        print(
+            f"seed {seed}: {len(result.back_s)} kills, {result.acknowledged:,} calls acknowledged, "
+            f"{len(result.lost)} lost; back in {median(result.back_s):.1f} s, at worst {max(result.back_s):.1f} s; "
+            f"eb10 ends at {result.forecast_vph:.1f} veh/h, and at {unharmed_vph:.1f} if never killed",
+            flush=True,
+        )
+        finals_vph.append(result.forecast_vph)
+        failures += result.lost[:20]
+        if max(result.back_s) > 5:
+            failures.append(f"seed {seed} was slow to come back")
+        if abs(result.forecast_vph / unharmed_vph - 1) > TOLERANCE:
+            failures.append(f"the kills changed the forecast of seed {seed}")
+    error = fmean(finals_vph) / THEORY_VPH - 1
+    print(f"mean final forecast: {fmean(finals_vph):.1f} veh/h, {error:+.1%} from theory's {THEORY_VPH:.1f}")
+    if failures or abs(error) > TOLERANCE:
+        sys.exit("\n".join(["FAILED", *failures]))
 
 
 if __name__ == "__main__":

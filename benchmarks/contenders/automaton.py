@@ -1,6 +1,8 @@
 """adhocsim's cellular automaton."""
 
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 from pathlib import Path
 from statistics import median
 from time import perf_counter, process_time
@@ -85,20 +87,27 @@ def cost(size: int, runs: int) -> Cost:
     return Cost(len(area.links), 1e9 * median(update_s), engine_mb, snapshot_mb, snapshot_s / median(step_s))
 
 
-def two_core_gain(size: int, runs: int) -> float:
-    """How much sooner four replications finish on two threads than on one."""
+def two_core_gains(size: int, runs: int) -> tuple[float, float]:
+    """How much sooner four replications finish on two threads than on one: in one engine, and in two apart.
+
+    The two never wait for each other, so they show what the machine allows.
+    """
     warm_up()
     area = Area(grid(size))
-    engines = [CellularAutomaton(area, replications=4, threads=threads) for threads in (1, 2)]
-    for engine in engines:
+    serial, shared = (CellularAutomaton(area, replications=4, threads=threads) for threads in (1, 2))
+    halves = [CellularAutomaton(area, seed=seed, replications=2, threads=1) for seed in (1, 2)]
+    for engine in (serial, shared, *halves):
         _fill(engine, size)
 
-    def wall_s(engine: CellularAutomaton) -> float:
+    def wall_s(*engines: CellularAutomaton) -> float:
         began = perf_counter()
-        drive(engine, 900)
+        list(pool.map(drive, engines, repeat(900)))
         return perf_counter() - began
 
-    return median(wall_s(engines[0]) / wall_s(engines[1]) for _ in range(runs))
+    with ThreadPoolExecutor(2) as pool:
+        rounds = np.array([(wall_s(serial), wall_s(shared), wall_s(*halves)) for _ in range(10 * runs)])
+    together, apart = np.median(rounds[:, :1] / rounds[:, 1:], axis=0).tolist()
+    return together, apart
 
 
 def _fill(engine: CellularAutomaton, size: int) -> None:

@@ -1,7 +1,10 @@
 """The automaton's side of the engine interface."""
 
+import math
 import os
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 
@@ -17,6 +20,8 @@ from sim_core.jit import streams
 
 _UPDATES_PER_THREAD = 1_000_000
 """A few milliseconds of work. Less is done sooner than a thread is started."""
+_UPDATES_PER_PART = 100_000
+"""Enough to be worth bringing a replication into a core's cache."""
 
 
 class CellularAutomaton(ArrayEngine):
@@ -50,24 +55,42 @@ class CellularAutomaton(ArrayEngine):
         )
         self.state = (self._traffic.counts, self._traffic.gates.view(np.uint8), self._traffic.random[:, 0])
         self._threads = min(threads or os.cpu_count() or 1, replications)
-        self._workspaces = [self._new_workspace()]
+        self._work = self._new_workspace()
         # Its threads start on first use and then stay, since a new one takes a while to find the idle core.
         self._pool = ThreadPoolExecutor(max(self._threads - 1, 1))
 
     def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
         inputs = Inputs(*map(self._per_link, inputs))
 
-        def simulate(work: Workspace, first: int, end: int) -> None:
-            kernels.simulate(self._roads, self._traffic, work, (first, end), start_s, until_s, inputs, arrivals, tally)
+        def simulate(replications: tuple[int, int], part_s: tuple[int, int]) -> None:
+            span_s = start_s, until_s
+            kernels.simulate(
+                self._roads, self._traffic, self._work, replications, span_s, part_s, inputs, arrivals, tally
+            )
 
         counts = self._traffic.counts
-        updates = (int(counts.sum()) + counts.size) * (until_s - start_s)
-        threads = max(min(self._threads, updates // _UPDATES_PER_THREAD), 1)
-        self._workspaces += [self._new_workspace() for _ in range(threads - len(self._workspaces))]
-        edges = [self.replications * k // threads for k in range(threads + 1)]
-        others = self._pool.map(simulate, self._workspaces[1:], edges[1:], edges[2:])
-        simulate(self._workspaces[0], 0, edges[1])
-        list(others)
+        updates_per_s = int(counts.sum()) + counts.size
+        threads = min(self._threads, updates_per_s * (until_s - start_s) // _UPDATES_PER_THREAD)
+        if threads <= 1:
+            simulate((0, self.replications), (start_s, until_s))
+            return
+        # Cores differ in speed, so threads take turns at the replications, in ever shorter parts, and end together.
+        waiting = deque((r, start_s) for r in range(self.replications))
+        shortest_s = math.ceil(_UPDATES_PER_PART * self.replications / updates_per_s)
+
+        def take_turns() -> None:
+            with suppress(IndexError):
+                while True:
+                    r, from_s = waiting.popleft()
+                    to_s = min(from_s + max((until_s - from_s) // 2, shortest_s), until_s)
+                    simulate((r, r + 1), (from_s, to_s))
+                    if to_s < until_s:
+                        waiting.append((r, to_s))
+
+        others = [self._pool.submit(take_turns) for _ in range(threads - 1)]
+        take_turns()
+        for other in others:
+            other.result()
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         kernels.populate(self._roads, self._traffic, self._per_link(vehicles), self._per_link(speed_kmh))
@@ -91,13 +114,13 @@ class CellularAutomaton(ArrayEngine):
         return values
 
     def _new_workspace(self) -> Workspace:
-        lanes, links = len(self._roads.lanes), len(self._roads.links)
+        roads, rows = self._roads, self.replications
         return Workspace(
-            lanes=np.zeros(lanes, LANE_LOG),
-            links=np.zeros(links, LINK_LOG),
-            colours=np.zeros(len(self._roads.turns), np.uint8),
-            changes_s=np.zeros(len(self._roads.signals)),
-            arriving=np.zeros(lanes, np.int32),
-            abreast=np.zeros(lanes, np.int32),
-            gated=np.zeros(links, np.int32),
+            lanes=np.zeros((rows, len(roads.lanes)), LANE_LOG),
+            links=np.zeros((rows, len(roads.links)), LINK_LOG),
+            colours=np.zeros((rows, len(roads.turns)), np.uint8),
+            changes_s=np.zeros((rows, len(roads.signals))),
+            arriving=np.zeros((rows, len(roads.lanes)), np.int32),
+            abreast=np.zeros((rows, len(roads.lanes)), np.int32),
+            gated=np.zeros((rows, len(roads.links) + 1), np.int32),
         )

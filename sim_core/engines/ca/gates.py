@@ -4,7 +4,7 @@ import math
 
 from sim_core.arrivals import Schedule
 from sim_core.engines.base import Inputs
-from sim_core.engines.ca.roads import CELL, CERTAIN, TICK_M, Roads
+from sim_core.engines.ca.roads import CELL, CERTAIN, NOWHERE, TICK_M, Roads
 from sim_core.engines.ca.traffic import FAR, Traffic, Workspace, draw_turn, insert, slots
 from sim_core.jit import inlined
 
@@ -14,8 +14,8 @@ _PATIENCE = 10
 
 
 @inlined
-def set_gates(roads: Roads, traffic: Traffic, work: Workspace, inputs: Inputs, arrivals: Schedule) -> int:
-    """Apply the inputs of one `advance`. Lists the links that need `work_gates`, and returns how many."""
+def set_gates(roads: Roads, traffic: Traffic, work: Workspace, inputs: Inputs, arrivals: Schedule) -> None:
+    """Apply the inputs of one `advance`, and list the links that need `work_gates`."""
     count = 0
     for i, link in enumerate(roads.links):
         log, gate = work.links[i], traffic.gates[i]
@@ -31,13 +31,15 @@ def set_gates(roads: Roads, traffic: Traffic, work: Workspace, inputs: Inputs, a
         if limited or gate.waiting or arrivals.first[i] < arrivals.first[i + 1]:
             work.gated[count] = i
             count += 1
-    return count
+    work.gated[count] = NOWHERE
 
 
 @inlined
-def work_gates(roads: Roads, traffic: Traffic, work: Workspace, count: int, arrivals: Schedule, now_s: int) -> None:
+def work_gates(roads: Roads, traffic: Traffic, work: Workspace, arrivals: Schedule, now_s: int) -> None:
     """Renew each limit's allowance, and let in as many of those who wait as it and the road permit."""
-    for i in work.gated[:count]:
+    for i in work.gated:
+        if i == NOWHERE:
+            break
         link, log, gate = roads.links[i], work.links[i], traffic.gates[i]
         gate.allowance = min(gate.allowance + log.limit_vps, 1 + log.limit_vps * link.bank_s)
         while log.next_arrival < arrivals.first[i + 1] and arrivals.times_s[log.next_arrival] < now_s + 1:

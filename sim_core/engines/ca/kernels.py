@@ -21,6 +21,7 @@ from sim_core.engines.ca.traffic import (
     next_speed,
     replication,
     slots,
+    workspace,
 )
 from sim_core.jit import bits, inlined, uniform
 from sim_core.machine import LEAD, bare_kernel, prefetch_row
@@ -30,28 +31,31 @@ from sim_core.machine import LEAD, bare_kernel, prefetch_row
 def simulate(
     roads: Roads,
     everything: Traffic,
-    work: Workspace,
+    workspaces: Workspace,
     replications: tuple[int, int],
-    start_s: int,
-    until_s: int,
+    span_s: tuple[int, int],
+    part_s: tuple[int, int],
     inputs: Inputs,
     schedule: Schedule,
     tally: Tally,
 ) -> None:
-    """Advance a half-open range of replications, one after the other."""
+    """Take some replications, one after the other, through the next part of an `advance`. Ranges are half-open."""
     for r in range(replications[0], replications[1]):
-        traffic, arrivals = replication(everything, r), Schedule(schedule.first[r], schedule.times_s)
-        _clear(work)
-        gated = set_gates(roads, traffic, work, inputs, arrivals)
+        traffic, work = replication(everything, r), workspace(workspaces, r)
+        arrivals = Schedule(schedule.first[r], schedule.times_s)
+        if part_s[0] == span_s[0]:
+            _clear(work)
+            set_gates(roads, traffic, work, inputs, arrivals)
         switch_s = -math.inf
-        for now_s in range(start_s, until_s):
+        for now_s in range(part_s[0], part_s[1]):
             if now_s >= switch_s:
                 switch_s = switch_lights(roads, work, now_s)
-            work_gates(roads, traffic, work, gated, arrivals, now_s)
+            work_gates(roads, traffic, work, arrivals, now_s)
             arriving, abreast = _drive(roads, traffic, work)
             cross_nodes(roads, traffic, work, arriving)
             change_lanes(roads, traffic, work, abreast, now_s)
-        _report(roads, traffic, work, tally, r)
+        if part_s[1] == span_s[1]:
+            _report(roads, traffic, work, tally, r)
 
 
 @inlined

@@ -42,7 +42,7 @@ class Traffic(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """What one replication needs during one `advance` only."""
+    """What one replication needs during one `advance` only. The engine's has the same axis in front."""
 
     lanes: Table
     links: Table
@@ -55,12 +55,18 @@ class Workspace(NamedTuple):
     abreast: Table
     """The lanes that have both vehicles and a neighbour."""
     gated: Table
-    """The links that have a limit or an inflow."""
+    """The links that have a limit or an inflow, and then `NOWHERE`."""
 
 
 @inlined
 def replication(traffic: Traffic, r: int) -> Traffic:
     return Traffic(traffic.vehicles[r], traffic.counts[r], traffic.gates[r], traffic.random[r])
+
+
+@inlined
+def workspace(work: Workspace, r: int) -> Workspace:
+    lanes, links, colours, changes_s, arriving, abreast, gated = work
+    return Workspace(lanes[r], links[r], colours[r], changes_s[r], arriving[r], abreast[r], gated[r])
 
 
 @inlined
