@@ -184,22 +184,29 @@ def _poisson(draw: random.Random, mean: float) -> int:
 
 async def write_cost(scale: float) -> None:
     """One write, by the size of the world and by the readers of its variable"""
-    writes, first_s = max(round(3000 * scale), 200), 0.0
-    for processes, readers in ((1, 1), (1000, 1), (1000, 100)):
-        with _server() as server:
-            line = await Line.to(server.url)
-            await line.call("PUT ", lease=3600)
-            for i in range(processes):
-                names = [f"flow:{i}.{k}" for k in range(40)]
-                await _add_reader(line, f"p{i}", [*names[:4], *["hot"] * (i < readers)])
-                await line.send("POST /series/writes", _series(f"p{i}", 2, values=_estimates(names)))
-            write = {"process": "p0", "epoch": 0, "variable": "hot", "start": 0, "end": 60}
-            bodies, cpu_s = [to_json(write | {"value": 300 + i % 7}) for i in range(writes)], server.metric(_CPU)
-            wall_s = median(await _timed(line, "POST /writes", bodies))
-            cpu_s = (server.metric(_CPU) - cpu_s) / writes
-        first_s = first_s or cpu_s
-        cost = f"{1e3 * wall_s:.2f} ms, processor {1e3 * cpu_s:.2f} ms ({cpu_s / first_s:.2f} of the first)"
+    write = {"process": "p0", "epoch": 0, "variable": "hot", "start": 0, "end": 60}
+    bodies = [to_json(write | {"value": 300 + i % 7}) for i in range(100)]
+    seconds: dict[tuple[int, int], list[float]] = {(1, 1): [], (1000, 1): [], (1000, 100): []}
+    with ExitStack() as stack:
+        lines = {world: await _populated(stack.enter_context(_server()), *world) for world in seconds}
+        # The worlds take turns, so that a change in the machine's speed hits all alike.
+        for _ in range(max(round(30 * scale), 2)):
+            for world, line in lines.items():
+                seconds[world] += await _timed(line, "POST /writes", bodies)
+    for (processes, readers), times in seconds.items():
+        cost = f"{1e3 * median(times):.2f} ms ({median(times) / median(seconds[1, 1]):.2f} of the first)"
         print(f"  {40 * processes:6,} variables, {readers:3} readers  {cost}")
+
+
+async def _populated(server: Server, processes: int, readers: int) -> Line:
+    """Each process publishes forty variables, and some read the variable `hot`."""
+    line = await Line.to(server.url)
+    await line.call("PUT ", lease=3600)
+    for i in range(processes):
+        names = [f"flow:{i}.{k}" for k in range(40)]
+        await _add_reader(line, f"p{i}", [*names[:4], *["hot"] * (i < readers)])
+        await line.send("POST /series/writes", _series(f"p{i}", 2, values=_estimates(names)))
+    return line
 
 
 async def start(scale: float) -> None:
