@@ -23,6 +23,8 @@ from stm_server.realm import Order, Realm
 _log = logging.getLogger(__name__)
 
 _TICK_S = 0.25
+_BREATH_S = 0.001
+"""Unlike a bare yield, this lets a request through all its stages."""
 _ANYTHING = ("anything", "")
 _CLOCK = ("clock", "")
 
@@ -148,10 +150,8 @@ class Hub:
             for outcome in outcomes:
                 if outcome and not isinstance(outcome, StmError):
                     _log.error("cannot keep time", exc_info=outcome)
-            if self.journal and self._idle:
-                for name, host in self._hosts.items():
-                    if host.world.settled:
-                        self.journal.compact_if_due(name, idle=True)
+            if self.journal:
+                await self._compact_while_idle(self.journal)
             self._idle = True
 
     def close(self) -> None:
@@ -182,6 +182,15 @@ class Hub:
         if not host.removed:
             for call in _overdue(host, time.monotonic()):
                 await self._submit(host, Order(call))
+
+    async def _compact_while_idle(self, journal: Journal) -> None:
+        """Any call that is to be stored goes first, and then the snapshot waits for the next lull."""
+        for name, host in list(self._hosts.items()):
+            if self._idle and host.world.settled and not host.removed:
+                for _ in journal.compact_early(name):
+                    await asyncio.sleep(_BREATH_S)
+                    if not self._idle or host.removed:
+                        return
 
     async def _poll(self, host: _Host, call: calls.Wait) -> None:
         world = host.world

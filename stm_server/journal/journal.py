@@ -110,30 +110,25 @@ class Journal:
             self._unarchived.append(archive.issued(world.name, world.issued))
         return reply
 
-    def compact_if_due(self, name: str, *, idle: bool = False) -> None:
-        """A snapshot holds everything up, so an `idle` server takes it early, rather than later amid a cascade."""
-        tail = self._tails.get(name)
-        if tail and tail.fullness > (0.5 if idle else 1):
-            del self._tails[name]  # If there is no room for the snapshot, the next call does not try again.
-            with suppress(UnavailableError):
-                self.save(self.realms[name])
+    def compact_if_due(self, name: str) -> None:
+        if self._fullness(name) > 1:
+            self._compact(name, snapshot.dump(self.realms[name]), time.thread_time())
+
+    def compact_early(self, name: str) -> Iterator[None]:
+        """A snapshot holds everything up, so an idle server takes it early, rather than later amid a cascade.
+
+        This pauses after each part. It must not be resumed if the world has changed meanwhile.
+        """
+        if self._fullness(name) > 0.5:
+            bodies, began = [], time.thread_time()
+            for body in snapshot.dump(self.realms[name]):
+                bodies.append(body)
+                yield
+            self._compact(name, bodies, began)
 
     def save(self, realm: Realm) -> None:
         """Replace a world's calls with a snapshot, and drop what is past its retention."""
-        name, began, sizes = realm.world.name, time.thread_time(), []
-
-        def parts() -> Iterator[Row]:
-            for number, body in enumerate(snapshot.dump(realm)):
-                sizes.append(len(body))
-                yield name, number, checksum(body, name), body
-
-        stored = Change("INSERT INTO snapshots VALUES (?, ?, ?, ?)", parts())
-        self._commit([*_erased(name, "snapshots", "calls"), stored, *self._expired(realm.world)], synced=True)
-        self.realms[name] = realm
-        self._tails[name] = _Tail(
-            max(_REPLAY_S, _WORK_PER_SNAPSHOT * (time.thread_time() - began)),
-            max(_TAIL_BYTES, _WORK_PER_SNAPSHOT * sum(sizes)),
-        )
+        self._save(realm, snapshot.dump(realm), time.thread_time())
 
     def remove(self, name: str) -> None:
         """Delete a world and its archive. The default one starts again, blank."""
@@ -149,6 +144,30 @@ class Journal:
     def forecasts(self, wanted: Selection) -> Iterator[list[Row]]:
         self._commit(self._expired(self.realms[wanted.world].world))
         return archive.forecasts(self._database, wanted)
+
+    def _fullness(self, name: str) -> float:
+        return self._tails[name].fullness if name in self._tails else 0.0
+
+    def _compact(self, name: str, bodies: Iterable[bytes], began: float) -> None:
+        del self._tails[name]  # If there is no room for the snapshot, the next call does not try again.
+        with suppress(UnavailableError):
+            self._save(self.realms[name], bodies, began)
+
+    def _save(self, realm: Realm, bodies: Iterable[bytes], began: float) -> None:
+        name, sizes = realm.world.name, []
+
+        def parts() -> Iterator[Row]:
+            for number, body in enumerate(bodies):
+                sizes.append(len(body))
+                yield name, number, checksum(body, name), body
+
+        stored = Change("INSERT INTO snapshots VALUES (?, ?, ?, ?)", parts())
+        self._commit([*_erased(name, "snapshots", "calls"), stored, *self._expired(realm.world)], synced=True)
+        self.realms[name] = realm
+        self._tails[name] = _Tail(
+            max(_REPLAY_S, _WORK_PER_SNAPSHOT * (time.thread_time() - began)),
+            max(_TAIL_BYTES, _WORK_PER_SNAPSHOT * sum(sizes)),
+        )
 
     def _expired(self, world: World) -> list[Change]:
         return archive.expired(world.name, world.now - self._retention_s)

@@ -7,7 +7,6 @@ Caches, and all that follows from the settings, are left out.
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from stm_server.memory.forecasts import Forecaster, Issued, Skill
 from stm_server.memory.health import Fault, Sensor
 from stm_server.memory.measurements import Measurements, slot_of
 from stm_server.memory.outlook import Outlook, Sample
+from stm_server.memory.packed import Packed
 from stm_server.memory.reading import Reading
 from stm_server.memory.timeline import Timeline
 from stm_server.memory.variable import Awaited, Variable
@@ -27,7 +27,8 @@ from stm_server.protocol.replies import Event, Forecast, Measurement, Rollback
 from stm_server.protocol.settings import Settings
 from stm_server.realm import Realm
 
-_VARIABLES_PER_PART = 1000
+_PART_BYTES = 128 << 10
+"""A few milliseconds of work."""
 
 
 class _Form(NamedTuple):
@@ -89,12 +90,13 @@ def _timeline(items: _Form) -> _Form:
 _NAMES = _Form(sorted, set)
 _COLUMNS = _Form(lambda rows: list(zip(*rows, strict=True)), lambda columns: list(zip(*columns, strict=True)))
 """Plain tuples, of which there are millions. A few long arrays load much faster than many short ones."""
+_PACKED = _Form(_COLUMNS.dump, lambda columns: Packed.of(zip(*columns, strict=True)))
 _POSTED = _Form(
     lambda posted: list(posted.values()),
     lambda stored: {slot_of(measurement): measurement for measurement in map(Measurement.model_validate, stored)},
 )
 _READINGS = _timeline(_rows(Reading, "value kind spread"))
-_ESTIMATES = _record(Estimates, by_writer=_mapping(_timeline(_COLUMNS)))
+_ESTIMATES = _record(Estimates, by_writer=_mapping(_timeline(_PACKED)))
 _AWAITED = _record(Awaited, "rollback start end")
 _OUTLOOK = _record(
     Outlook, "counted dispersion changed_at level error offsets step", samples=_rows(Sample, "start end value usual")
@@ -139,9 +141,13 @@ def dump(realm: Realm) -> Iterator[bytes]:
     """The world, then its variables in parts, so that a large world never has to fit in one string."""
     world = realm.world
     yield to_json({"world": _WORLD.dump(world), "owners": realm.owners, "variables": len(world.variables)})
-    variables = iter(world.variables.values())
-    while part := [_VARIABLE.dump(variable) for variable in islice(variables, _VARIABLES_PER_PART)]:
-        yield to_json(part)
+    part, size = [], 0
+    for number, variable in enumerate(world.variables.values(), 1):
+        part.append(to_json(_VARIABLE.dump(variable)))
+        size += len(part[-1])
+        if size >= _PART_BYTES or number == len(world.variables):
+            yield b"[%b]" % b",".join(part)
+            part, size = [], 0
 
 
 def load(parts: Iterator[bytes]) -> Realm:

@@ -2,16 +2,14 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from statistics import median
 
+from stm_server.memory.packed import Estimate, Packed
 from stm_server.memory.reading import Reading
 from stm_server.memory.timeline import Timeline
-
-Estimate = tuple[float, float, float, int]
-"""Value, spread, weight, and the id of the write, or 0. A plain tuple, because a world holds millions."""
 
 
 @dataclass(slots=True)
@@ -32,14 +30,14 @@ class Estimates:
         start: float,
         end: float,
         edges: Sequence[float] = (),
-        items: Sequence[Estimate] = (),
+        items: Iterable[Estimate] = (),
     ) -> None:
         """Replace the writer's estimates in [start, end) with `items`, which lie between `edges`."""
         line = self.by_writer.get(writer)
         if line is None:
-            line = self.by_writer[writer] = Timeline()
+            line = self.by_writer[writer] = Timeline([], [], Packed.of())
         line.splice(start, end, edges[:-1], edges[1:], items)
-        if not line.items:
+        if not line.starts:
             del self.by_writer[writer]
         if start < self._dirty_from:
             self._dirty_from = start

@@ -2,11 +2,22 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, overload
 
 Item = TypeVar("Item")
+
+
+class Items(Protocol[Item]):
+    """What a timeline needs of a list."""
+
+    def __iter__(self) -> Iterator[Item]: ...
+    @overload
+    def __getitem__(self, place: int, /) -> Item: ...
+    @overload
+    def __getitem__(self, place: slice, /) -> "Items[Item]": ...
+    def __setitem__(self, place: slice, items: Iterable[Item], /) -> None: ...
 
 
 @dataclass(slots=True)
@@ -15,10 +26,10 @@ class Timeline(Generic[Item]):
 
     starts: list[float] = field(default_factory=list)
     ends: list[float] = field(default_factory=list)
-    items: list[Item] = field(default_factory=list)
+    items: Items[Item] = field(default_factory=list[Any])
 
     def __bool__(self) -> bool:
-        return bool(self.items)
+        return bool(self.starts)
 
     def copy(self) -> "Timeline[Item]":
         return Timeline(self.starts[:], self.ends[:], self.items[:])
@@ -49,7 +60,7 @@ class Timeline(Generic[Item]):
         self.splice(start, end, (), (), ())
 
     def splice(
-        self, start: float, end: float, starts: Sequence[float], ends: Sequence[float], items: Sequence[Item]
+        self, start: float, end: float, starts: Sequence[float], ends: Sequence[float], items: Iterable[Item]
     ) -> None:
         """Replace all of [start, end) with these pieces, which lie within it."""
         first, last = self.span(start, end)
@@ -64,4 +75,4 @@ class Timeline(Generic[Item]):
     def forget(self, before: float) -> None:
         """Drop the pieces that are over by then."""
         if over := bisect_right(self.ends, before):
-            del self.starts[:over], self.ends[:over], self.items[:over]
+            self.starts[:over] = self.ends[:over] = self.items[:over] = ()

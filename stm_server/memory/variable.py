@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from stm_server.memory.estimates import Estimate, Estimates
+from stm_server.memory.estimates import Estimates
 from stm_server.memory.measurements import Measurements
 from stm_server.memory.outlook import Outlook, mean_of
+from stm_server.memory.packed import Estimate
 from stm_server.memory.reading import Kind, Reading
 from stm_server.memory.timeline import Timeline
 from stm_server.protocol.base import View

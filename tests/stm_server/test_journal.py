@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from stm_server.hub import Hub
-from stm_server.journal import Journal, StoreError
+from stm_server.journal import Journal, StoreError, snapshot
 from stm_server.journal.archive import Selection
 from stm_server.protocol import calls
 from stm_server.protocol.errors import InvalidError, NotFoundError, RolledBackError, UnavailableError
@@ -111,6 +111,21 @@ async def test_a_half_full_journal_is_compacted_once_the_server_is_idle(journal)
         while journal._database.execute("SELECT count(*) FROM calls").fetchone() != (0,):
             await asyncio.sleep(0.05)
     timekeeper.cancel()
+
+
+async def test_a_call_goes_before_a_snapshot_that_is_under_way_and_is_not_lost(journal, tmp_path, monkeypatch):
+    hub, dump, begun = Hub(journal), snapshot.dump, asyncio.Event()
+    await hub.call("default", calls.Configure(document="x" * (3 << 20)))
+    monkeypatch.setattr(snapshot, "dump", lambda realm: begun.set() or dump(realm))
+    timekeeper = asyncio.create_task(hub.keep_time())
+    async with asyncio.timeout(30):
+        await begun.wait()
+        await post(hub, count(0, 7))
+        while journal._database.execute("SELECT count(*) FROM calls").fetchone() != (0,):
+            await asyncio.sleep(0.05)
+    timekeeper.cancel()
+    with Journal(crashed(tmp_path)) as recovered:
+        assert [m.count for m in recovered.realms["default"].world.measurements.values()] == [7]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -11,6 +11,7 @@ import pytest
 from stm_server.hub import Hub
 from stm_server.journal import Journal, snapshot
 from stm_server.journal.archive import Selection
+from stm_server.memory.packed import Packed
 from stm_server.protocol import calls
 from stm_server.protocol.errors import DeniedError, RolledBackError
 from stm_server.realm import Realm
@@ -22,6 +23,8 @@ DERIVED = {"rule_prefixes", "followers", "rule", "threshold", "prior", "method"}
 
 def state_of(value):
     """Every field but the caches, found by reflection, so that one that the format forgets shows up."""
+    if isinstance(value, Packed):
+        return list(value)
     if dataclasses.is_dataclass(value):
         return {f.name: state_of(getattr(value, f.name)) for f in dataclasses.fields(value) if f.name[0] != "_"}
     if isinstance(value, dict):
