@@ -59,6 +59,11 @@ class Bottlenecks:
         """A station at the head of a jam counts the bottleneck's capacity. So does one whose flow has collapsed."""
         start, end = span
         flow, was = given.flow_vph, np.isfinite(beliefs.capacity_vph)
+        # A station that has gone silent, or is no longer trusted, cannot vouch for its bottleneck for ever.
+        unheard = np.isnan(flow) & (end <= beliefs.trusted_until_s + _UNCONFIRMED_S)
+        lingering_vph, stations = np.where(unheard, beliefs.capacity_vph, np.inf), self._flows.fed & ~np.isnan(flow)
+        if not stations.any():
+            return beliefs._replace(capacity_vph=lingering_vph)
         jammed = self.jammed(given.speed_kmh)
         jam_upstream = self._flows.from_upstream(np.where(np.isnan(given.speed_kmh), np.nan, jammed)) > 0.5
         # Where history guides, its outlooks already hold the jams that recur, and the odd undercount.
@@ -69,14 +74,11 @@ class Bottlenecks:
         collapsed = self._open_road & ~self._guided & ~jammed & ~np.isnan(given.usual_vph)
         collapsed &= loss > np.maximum(_COLLAPSE * simulated.flow[0], beyond_chance)
         unconfirmed = was & (end <= beliefs.trusted_until_s) & (flow < _RECOVERY * beliefs.capacity_vph)
-        found = self._flows.fed & ~np.isnan(flow) & (head | collapsed | unconfirmed)
+        found = stations & (head | collapsed | unconfirmed)
         capacity = np.where(was & (flow < _RECOVERY * beliefs.capacity_vph), (flow + beliefs.capacity_vph) / 2, flow)
         until = np.where(head, end, np.where(was, beliefs.trusted_until_s, end + _UNCONFIRMED_S))
-        # A station that has gone silent, or is no longer trusted, cannot vouch for its bottleneck for ever.
-        unheard = np.isnan(flow) & (end <= beliefs.trusted_until_s + _UNCONFIRMED_S)
         return BottleneckBeliefs(
-            np.where(found, capacity, np.where(unheard, beliefs.capacity_vph, np.inf)),
-            np.where(found, until, beliefs.trusted_until_s),
+            np.where(found, capacity, lingering_vph), np.where(found, until, beliefs.trusted_until_s)
         )
 
     def density_vpkm(self, simulated: Estimates, given: Given) -> Floats:
