@@ -24,6 +24,8 @@ def read_network(path: str | Path, *, length_unit: str | None = None) -> Network
         raise InputError(f"{path}: there is no such file or folder")
     if path.is_dir():
         return read_gmns(path, length_unit=length_unit)
+    if length_unit:
+        raise InputError(f"{path}: is always in metres, so leave out length_unit (--length-unit), which is for GMNS")
     return read_osm(path) if ".osm" in map(str.lower, path.suffixes) else read_sumo(path)
 
 

@@ -65,7 +65,11 @@ def test_toll_writes_its_queue(tmp_path):
 def test_init_writes_a_scenario_that_runs_and_overwrites_nothing(network, shared_data, tmp_path):
     if network.endswith(".osm"):
         pytest.importorskip("libsumo", reason="OpenStreetMap needs the extra sumo")
-    init = ["init", shared_data / "networks" / network, "--out", tmp_path / "city.toml", "--length-unit", "ft"]
+    init = ["init", shared_data / "networks" / network, "--out", tmp_path / "city.toml"]
+    if network.startswith("gmns"):
+        init += ["--length-unit", "ft"]
+    else:
+        assert "always in metres" in adhocsim(*init, "--length-unit", "ft").stderr
     assert adhocsim(*init).returncode == 0
     assert "exists already" in adhocsim(*init).stderr
     short = ["--set", "duration=60", "--set", "horizon=120", "--set", "replications=1", "--set", "engine=queue"]
