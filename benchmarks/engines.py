@@ -83,10 +83,10 @@ def _scaling(options: argparse.Namespace) -> None:
         f"{large.links / small.links:.1f} times the links: {large.update_ns / small.update_ns:.2f} times the "
         f"time per update, {large.engine_mb / small.engine_mb:.1f} times the memory."
     )
-    gain, apart = isolated("automaton.two_core_gains", options.size, options.runs)
-    print(
-        f"Four replications run {gain:.2f} times as fast on two threads as on one; two separate engines, {apart:.2f}."
-    )
+    print("Two threads against one\n    replications  in one engine  in two that never wait for each other")
+    for replications in (4, 8, 16):
+        together, apart = isolated("automaton.two_core_gains", options.size, replications, options.runs)
+        print(f"{replications:16} {together:14.2f} {apart:14.2f}", flush=True)
 
 
 def _bologna(options: argparse.Namespace) -> None:

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import pairwise
+from operator import itemgetter
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
@@ -100,7 +101,7 @@ class Entry(Record):
         return self
 
     def rate_vph(self, time_s: float) -> float:
-        return self.flow_vph[max(bisect_right(self.flow_vph, time_s, key=lambda step: step[0]) - 1, 0)][1]
+        return self.flow_vph[max(bisect_right(self.flow_vph, time_s, key=itemgetter(0)) - 1, 0)][1]
 
 
 class Detector(Record):

@@ -87,15 +87,15 @@ def cost(size: int, runs: int) -> Cost:
     return Cost(len(area.links), 1e9 * median(update_s), engine_mb, snapshot_mb, snapshot_s / median(step_s))
 
 
-def two_core_gains(size: int, runs: int) -> tuple[float, float]:
-    """How much sooner four replications finish on two threads than on one: in one engine, and in two apart.
+def two_core_gains(size: int, replications: int, runs: int) -> tuple[float, float]:
+    """How much sooner the replications finish on two threads than on one: in one engine, and in two apart.
 
     The two never wait for each other, so they show what the machine allows.
     """
     warm_up()
     area = Area(grid(size))
-    serial, shared = (CellularAutomaton(area, replications=4, threads=threads) for threads in (1, 2))
-    halves = [CellularAutomaton(area, seed=seed, replications=2, threads=1) for seed in (1, 2)]
+    serial, shared = (CellularAutomaton(area, replications=replications, threads=threads) for threads in (1, 2))
+    halves = [CellularAutomaton(area, seed=seed, replications=replications // 2, threads=1) for seed in (1, 2)]
     for engine in (serial, shared, *halves):
         _fill(engine, size)
 

@@ -27,8 +27,7 @@ class Inputs(NamedTuple):
         """The network's own demand at one time, with nothing diverted or limited."""
         size = len(area.links)
         inflow = np.zeros(size)
-        for i, entry in area.entries.items():
-            inflow[i] = entry.rate_vph(time_s)
+        inflow[list(area.entries)] = [entry.rate_vph(time_s) for entry in area.entries.values()]
         return cls(inflow, np.zeros(size), np.full(size, np.inf))
 
 
