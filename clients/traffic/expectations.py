@@ -6,6 +6,7 @@ outlooks' departures from usual over the links in between, and steers its ramps 
 
 import numpy as np
 
+from clients.traffic.ramps import FEW_VPH
 from clients.traffic.wiring import Given, Mask, Wiring
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
@@ -32,7 +33,11 @@ class Expectations:
         if not self.guided:
             return given.usual_vph
         departure = np.where(self._wiring.read, given.inflow_vph, given.outlook_vph) - given.usual_vph
-        between = given.usual_vph + self._spread_flows @ np.nan_to_num(departure[self._flow_stations])
+        spread, alike = (
+            self._spread_flows @ np.nan_to_num(vph[self._flow_stations]) for vph in (departure, given.usual_vph)
+        )
+        # A link that usually carries more than the stations around it also departs from usual by more.
+        between = given.usual_vph + spread * (given.usual_vph + FEW_VPH) / (np.maximum(alike, 0.0) + FEW_VPH)
         expected = np.where(self._wiring.read, given.inflow_vph, np.maximum(between, 0.0))
         if not blocked.any():
             return expected

@@ -17,7 +17,7 @@ _DETECTOR_DOUBT = 0.04
 _MEMORY_S = 3600.0
 """How long a ramp takes to return to what is expected, where anything is."""
 _LATELY_S = 600.0
-_FEW_VPH = 200.0
+FEW_VPH = 200.0
 """Flows this small say little about whether today is busier than expected."""
 
 
@@ -51,7 +51,7 @@ class Ramps:
         # Part of what leaves a link now entered it in the previous interval.
         earlier = np.minimum(self.passage_s / seconds, 1.0) * (beliefs.last_expected - expected_vph)
         upstream = self._flows.onward(np.fmax(expected_vph + earlier, 0.0))
-        busy = (beliefs.arriving + _FEW_VPH) / (beliefs.expected_arriving + _FEW_VPH)
+        busy = (beliefs.arriving + FEW_VPH) / (beliefs.expected_arriving + FEW_VPH)
         known = ~np.isnan(expected_vph)
         net = np.where(known, expected_vph - upstream, 0.0)
         # Flows that differ by a rounding error have no ramp between them.
