@@ -5,6 +5,7 @@ import zlib
 from dataclasses import dataclass
 from datetime import datetime, time
 from functools import cached_property
+from pathlib import Path
 
 from adhocsim.learning.priors import learn
 from adhocsim.scenario.assignments import assign
@@ -76,13 +77,18 @@ def whole_network(
     scenario: Scenario, network: Network, engine: str, seed: int, replications: int = 1, start_s: float = 0.0
 ) -> Engine:
     """An engine for the whole network. SUMO runs a user's own configuration as it is, with its own routes."""
-    file = scenario.network.file if scenario.network else None
-    own_demand = not (scenario.demand or scenario.trips)
-    if engine == "sumo" and file and ".sumocfg" in file.suffixes and own_demand and replications == 1:
+    if (file := _as_it_is(scenario, engine)) and replications == 1:
         from sim_core.engines.sumo import SumoScenario
 
         return SumoScenario(file, seed=seed, start_s=start_s)
     return find_engine(engine)(Area(network), seed=seed, replications=replications, start_s=start_s)
+
+
+def _as_it_is(scenario: Scenario, engine: str) -> Path | None:
+    """The SUMO configuration that this engine would run unchanged, if any."""
+    file = scenario.network.file if scenario.network else None
+    own_demand = not (scenario.demand or scenario.trips)
+    return file if engine == "sumo" and file and ".sumocfg" in file.suffixes and own_demand else None
 
 
 def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
@@ -117,6 +123,9 @@ def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
         seed=scenario.seed,
         coupled=scenario.coupled,
         guides=learned.guides,
+        opens_s=0
+        if scenario.real_world.source == "simulation" and _as_it_is(scenario, scenario.real_world.engine)
+        else None,
     )
     configure = Configure(
         threshold=scenario.threshold,

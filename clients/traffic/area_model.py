@@ -40,9 +40,18 @@ class AreaModel(Model):
     _engine: Engine | None = None
     _observed: Mapping[str, float | tuple[float, float]]
 
-    def __init__(self, area: Area, make_engine: EngineFactory, *, coupled: bool, guides: Mapping[str, float]) -> None:
-        """`coupled` and `guides` are those of the briefing."""
+    def __init__(
+        self,
+        area: Area,
+        make_engine: EngineFactory,
+        *,
+        coupled: bool,
+        guides: Mapping[str, float],
+        opens_s: float | None,
+    ) -> None:
+        """The options are those of the briefing."""
         self.area = area
+        self._opens_s = -np.inf if opens_s is None else opens_s
         self._make_engine = make_engine
         self._flows = flows = Flows(area.links, area.turns)
         self._wiring = wiring = Wiring(area, flows.fed, guides, coupled=coupled)
@@ -60,12 +69,13 @@ class AreaModel(Model):
         """Warm up under the usual flows, then take the memory's densities wherever they are clearly different."""
         given, anything = self._wiring.given(known), np.full(len(self.area.links), np.inf)
         self.close()
-        self._engine = engine = self._make_engine(self.area, start - WARM_UP_S)
+        warm_up_s = min(max(start - self._opens_s, 1.0), WARM_UP_S)
+        self._engine = engine = self._make_engine(self.area, start - warm_up_s)
         ramps = self._ramps.first_beliefs(given.usual_vph)
         inflow_vph = np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph)
         self._advance_engine(start, inflow_vph, ramps, given.usual_vph, anything)
         tally = engine.observe()
-        speed_kmh = self._estimator.estimate(tally, WARM_UP_S, anything).speed[0]
+        speed_kmh = self._estimator.estimate(tally, warm_up_s, anything).speed[0]
         luck = LuckBeliefs(np.zeros(len(speed_kmh)), tally.waiting.mean(axis=0))
         self.states = LinkStates(tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs(), luck)
         if np.isnan(given.density_vpkm).all():

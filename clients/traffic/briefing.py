@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import zlib
+from typing import Any
 
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
@@ -46,6 +47,8 @@ class Briefing(Record):
     """If not, clients read no estimates."""
     guides: dict[str, PositiveFloat] = {}
     """The links whose outlooks were learned from history, and how much more than is typical each strays by itself."""
+    opens_s: int | None = None
+    """The roads are empty until then, as in a SUMO scenario. Real roads never were."""
 
     def model(self, name: str, assignment: Assignment) -> Model:
         # Imported here, because a server reads briefings too, and does without Numba.
@@ -58,9 +61,10 @@ class Briefing(Record):
             seed = zlib.crc32(f"{self.seed} {name} {start_s}".encode())
             return engine(area, seed=seed, replications=assignment.replications, start_s=start_s)
 
+        options: dict[str, Any] = {"coupled": self.coupled, "guides": self.guides, "opens_s": self.opens_s}
         if assignment.journey:
-            return VehicleModel(self.network, assignment.journey, make_engine, coupled=self.coupled, guides=self.guides)
-        return AreaModel(Area(self.network, assignment.nodes), make_engine, coupled=self.coupled, guides=self.guides)
+            return VehicleModel(self.network, assignment.journey, make_engine, **options)
+        return AreaModel(Area(self.network, assignment.nodes), make_engine, **options)
 
 
 async def await_briefing(transport: Transport) -> Briefing:
