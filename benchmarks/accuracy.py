@@ -22,7 +22,7 @@ from adhocsim.scenario.networks import read_network
 from adhocsim.scenario.plan import make_plan
 from adhocsim.scenario.schema import Scenario
 from benchmarks import measures
-from benchmarks.measures import flow_error, level, mean_between, record_of
+from benchmarks.measures import five_minute_errors, flow_error, level, mean_between, record_of
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 I15, BOLOGNA = SHARED / "data/i15", SHARED / "data/networks/bologna-acosta/run.sumocfg"
@@ -68,7 +68,7 @@ def incident(seeds: range) -> Iterator[str]:
         yield (
             f"seed {seed}: west warned at {warned:.0f}; arrival {said.arrival:.0f} against {replicated.arrival:.0f}, "
             f"greatest {said.greatest:.0f} against {replicated.greatest:.0f}; "
-            + _gain(flow_error(run, hidden, 300), flow_error(alone, hidden, 300))
+            + _gain(*five_minute_errors((run, alone), hidden))
         )
 
 
@@ -109,8 +109,8 @@ def bologna_surge(seed: int, **overrides: Any) -> Scenario:
 def bologna(seeds: range) -> Iterator[str]:
     for seed in seeds:
         run, alone = (asyncio.run(run_plan(make_plan(bologna_surge(seed, simulators=on)))) for on in (True, False))
-        gain = _gain(*(flow_error(record, run.plan.scenario.watch, 300) for record in (run, alone)))
-        yield f"seed {seed}: {_per_client([run]):.1f} rollbacks a client; {gain}"
+        whole, surge = (_gain(*five_minute_errors((run, alone), run.plan.scenario.watch, since)) for since in (0, 900))
+        yield f"seed {seed}: {_per_client([run]):.1f} rollbacks a client; {whole}; from the surge on, {surge}"
 
 
 def i15(_: range) -> Iterator[str]:

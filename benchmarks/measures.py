@@ -1,14 +1,15 @@
 """The figures by which forecasts are judged. The scenario tests and `benchmarks.accuracy` share them."""
 
 import asyncio
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adhocsim.running.comparison import replicated_runs
-from adhocsim.running.records import Record
+from adhocsim.running.records import ForecastRow, Record
 from adhocsim.running.runner import TransportName, run_plan
 from adhocsim.running.summaries import errors
 from adhocsim.scenario.loading import load_scenario
@@ -46,15 +47,31 @@ def replicated_level(record: Record, variable: str, start: float, end: float, ru
     return mean_between(replicated_runs(record.plan, runs).series(variable), start, end)
 
 
-def flow_error(
-    record: Record, links: Collection[str], horizon: float | None = None, span: float | None = None
-) -> float:
-    """The mean absolute error of flow forecasts, at one horizon or all, for intervals as long as `span`."""
+def five_minute_errors(records: Sequence[Record], links: Collection[str], since: float = 0.0) -> list[float]:
+    """Each run's mean absolute error of flow at five minutes, on the forecasts that all the runs gave."""
+    variables = {f"flow:{link}" for link in links}
+    answers = [
+        {
+            (row.variable, row.start): row
+            for row in record.forecasts
+            if row.variable in variables and since <= row.issued_at == row.end - 300 and not math.isnan(row.value)
+        }
+        for record in records
+    ]
+    shared = sorted(set.intersection(*map(set, answers)))
+    return [_mean_error(record, [rows[key] for key in shared]) for record, rows in zip(records, answers, strict=True)]
+
+
+def _mean_error(record: Record, rows: Iterable[ForecastRow]) -> float:
+    scores = errors(record, rows)
+    return fmean((score["error"] for score in scores), [score["samples"] for score in scores])
+
+
+def flow_error(record: Record, links: Collection[str], span: float | None = None) -> float:
+    """The mean absolute error of flow forecasts: of every interval, or of the mean over the next `span`."""
     variables = {f"flow:{link}" for link in links}
     if span is None:
-        scores = errors(record, (row for row in record.forecasts if row.variable in variables))
-        chosen = [score for score in scores if horizon in (None, score["horizon"])]
-        return fmean((score["error"] for score in chosen), [score["samples"] for score in chosen])
+        return _mean_error(record, (row for row in record.forecasts if row.variable in variables))
     misses: dict[tuple[str, float], list[float]] = {}
     truths = {variable: record.truth(variable) for variable in variables}
     for row in record.forecasts:

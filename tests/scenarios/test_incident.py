@@ -19,8 +19,9 @@ async def test_the_west_foresees_the_queue_from_the_east(engine):
 
 
 async def test_the_simulators_beat_the_outlooks_on_links_without_a_detector():
-    simulated, alone = await run("incident", engine="ca"), await run("incident", simulators=False)
-    assert measures.flow_error(simulated, UNMEASURED, 300) <= 0.8 * measures.flow_error(alone, UNMEASURED, 300)
+    records = await run("incident", engine="ca"), await run("incident", simulators=False)
+    simulated, alone = measures.five_minute_errors(records, UNMEASURED)
+    assert simulated <= 0.8 * alone
 
 
 async def test_an_announced_closure_is_forecast_to_end():

@@ -30,4 +30,5 @@ async def test_twenty_clients_follow_a_surge_in_bologna_from_its_loops(shared_da
     record = await run_plan(make_plan(scenario))
     assert len({rollback.process for rollback in record.rollbacks}) == 20
     alone = await run_plan(make_plan(scenario.model_copy(update={"simulators": False})))
-    assert measures.flow_error(record, scenario.watch, 300) < measures.flow_error(alone, scenario.watch, 300)
+    by_simulators, by_outlooks = measures.five_minute_errors((record, alone), scenario.watch)
+    assert by_simulators <= 0.8 * by_outlooks
