@@ -121,6 +121,20 @@ async def test_the_lease_survives_a_long_computation():
         task.cancel()
 
 
+async def test_a_client_adds_a_stride_at_a_time_and_never_falls_short_of_the_horizon():
+    hub = Hub()
+    await hub.call("default", calls.Configure(horizon=1800))
+    process = LogicalProcess("tank", Tank(), MemoryTransport(hub.call), threaded=False)
+    await process.join()
+    task = asyncio.create_task(process.run())
+    for now in range(0, 420, 60):
+        await hub.call("default", calls.SetClock(now=now))
+        assert (await hub.call("default", calls.GetWorld(settle=30))).settled
+    task.cancel()
+    events = hub.world("default").events
+    assert [event.data["ahead_to"] for event in events if "ahead_to" in event.data] == [1800, 1980, 2160]
+
+
 async def test_a_client_that_is_cut_off_simulates_on_and_reconciles_afterwards():
     hub, cut_off = Hub(), False
 
