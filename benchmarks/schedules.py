@@ -92,7 +92,7 @@ def _plan(network: str, seed: int) -> Plan:
         "seed": seed,
         "engine": "queue",
         "replications": 2,
-        "horizon": 300,
+        "horizon": 1800 if seed % 10 == 1 else 300,  # The longer one is extended in strides.
         "threshold": 120,
         "relative_threshold": 0,
         "window": 0,
