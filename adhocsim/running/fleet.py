@@ -1,7 +1,7 @@
 """Several clients in one Python process, coming and going as their assignments say."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from types import TracebackType
 from typing import Self
 
@@ -49,7 +49,7 @@ class Fleet:
         finally:
             await asyncio.gather(*(process.leave() for process, _ in self._present.values()))
 
-    async def update(self, now: float) -> None:
+    async def update(self, now: float, after_each: Callable[[], Awaitable[None]] | None = None) -> None:
         """Let go those whose time is up, and start those whose time has come. They have joined on return."""
         for name in [name for name in self._present if not self._members[name].is_present(now)]:
             process, task = self._present.pop(name)
@@ -63,8 +63,9 @@ class Fleet:
         ]
         for process in arriving:
             await process.join()
-        for process in arriving:
             self._present[process.name] = process, self._tasks.create_task(process.run())
+            if after_each:
+                await after_each()
 
     async def follow(self, transport: Transport) -> None:
         """Keep to the world's clock until cancelled."""

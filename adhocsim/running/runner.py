@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 from adhocsim.running.connections import Connect, in_memory, on_own_server
@@ -29,12 +30,14 @@ async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None,
     observer, reality = connect("runner"), plan.reality()
     real_world = RealWorld(reality, observer, threaded=False)
     record = Record(plan, links=LinkLog(plan.network, plan.interval) if isinstance(reality, Simulation) else None)
+    # Without threads, clients start in turn anyway. With them, chance would decide whose estimates each reads first.
+    in_turn = partial(settle, observer) if threaded else None
     try:
         await insist(observer, plan.configure)
         await real_world.resume()
         async with Fleet(plan.briefing, connect, threaded=threaded) as fleet:
             while True:
-                await fleet.update(real_world.now)
+                await fleet.update(real_world.now, in_turn)
                 await settle(observer)
                 if (real_world.now - plan.start) % plan.interval == 0:
                     await _take_notes(record, observer)
