@@ -30,7 +30,7 @@ def test_read_text(tmp_path, encoding, pack):
 
 @pytest.mark.parametrize(
     ("data", "cause"),
-    [(b"a\nS\xfcd", "line 2.*UTF-8"), (gzip.compress(b"abc")[:-6], "cut short"), (b"abc\0", "not text")],
+    [(b"a\nS\xfcd", "line 2.*UTF-8"), (gzip.compress(b"abc", mtime=0)[:-6], "cut short"), (b"abc\0", "not text")],
 )
 def test_unreadable_text(tmp_path, data, cause):
     with pytest.raises(InputError, match="cannot be read"):
