@@ -89,7 +89,7 @@ def _timeline(items: _Form) -> _Form:
 
 _NAMES = _Form(sorted, set)
 _COLUMNS = _Form(lambda rows: list(zip(*rows, strict=True)), lambda columns: list(zip(*columns, strict=True)))
-"""Plain tuples, of which there are millions. A few long arrays load much faster than many short ones."""
+"""Rows by the million. A few long arrays load much faster than many short ones."""
 _PACKED = _Form(_COLUMNS.dump, lambda columns: Packed.of(zip(*columns, strict=True)))
 _POSTED = _Form(
     lambda posted: list(posted.values()),
