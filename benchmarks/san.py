@@ -19,7 +19,7 @@ from sim_core.engines.base import Inputs
 from sim_core.engines.san import SanEngine, VehicleType
 from sim_core.generators.city import city
 from sim_core.generators.corridor import corridor
-from sim_core.jit import Streams, kernel, streams, uniform
+from sim_core.kernels.jit import Streams, kernel, streams, uniform
 
 FLEET = (VehicleType(weight=19), VehicleType(size=2, top_speed_kmh=40))
 ENTRY_VPH = 1500

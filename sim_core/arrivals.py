@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.errors import InputError
-from sim_core.jit import Streams, exponential, inlined, kernel, streams, uniform
+from sim_core.kernels.jit import Streams, exponential, inlined, kernel, streams, uniform
+from sim_core.kernels.sampling import poisson
 from sim_core.laws import Composite, Law, PoissonCounts, Recorded, ShiftedExponential, Tabulated
-from sim_core.sampling import poisson
 
 _Table = NDArray[Any]
 

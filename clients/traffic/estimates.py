@@ -7,7 +7,7 @@ import numpy as np
 
 from sim_core.area import Area
 from sim_core.engines.base import Floats, Tally
-from sim_core.jit import inlined, kernel
+from sim_core.kernels.jit import inlined, kernel
 
 
 class Estimates(NamedTuple):

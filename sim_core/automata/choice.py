@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.errors import InputError
-from sim_core.jit import Streams, kernel, streams, uniform
-from sim_core.machine import helper
+from sim_core.kernels.jit import Streams, kernel, streams, uniform
+from sim_core.kernels.machine import helper
 
 ChoiceMethod = Literal["linear", "binary", "rejection", "two-level"]
 _LINEAR, _BINARY, _REJECTION, _TWO_LEVEL = range(4)

@@ -17,9 +17,9 @@ from sim_core.automata.choice import ChoiceMethod, Choices, choose, tabulate_cho
 from sim_core.automata.model import Model
 from sim_core.automata.tables import Tables, flatten
 from sim_core.errors import InputError
-from sim_core.jit import Streams, exponential, streams, uniform
-from sim_core.machine import bare_kernel, helper
-from sim_core.sampling import poisson
+from sim_core.kernels.jit import Streams, exponential, streams, uniform
+from sim_core.kernels.machine import bare_kernel, helper
+from sim_core.kernels.sampling import poisson
 
 Method = Literal["san-1", "san-2", "event-list"]
 

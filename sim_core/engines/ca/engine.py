@@ -16,7 +16,7 @@ from sim_core.engines.ca import kernels
 from sim_core.engines.ca.roads import lay_out
 from sim_core.engines.ca.traffic import GATE, LANE_LOG, LINK_LOG, VEHICLE, Traffic, Workspace
 from sim_core.errors import InputError
-from sim_core.jit import streams
+from sim_core.kernels.jit import streams
 
 _UPDATES_PER_THREAD = 1_000_000
 """A few milliseconds of work. Less is done sooner than a thread is started."""

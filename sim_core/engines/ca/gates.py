@@ -6,7 +6,7 @@ from sim_core.arrivals import Schedule
 from sim_core.engines.base import Inputs
 from sim_core.engines.ca.roads import CELL, CERTAIN, NOWHERE, TICK_M, Roads
 from sim_core.engines.ca.traffic import FAR, Traffic, Workspace, draw_turn, insert, slots
-from sim_core.jit import inlined
+from sim_core.kernels.jit import inlined
 
 _MERGE_LENGTH = round(250 / TICK_M)
 _PATIENCE = 10

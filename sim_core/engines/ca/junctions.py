@@ -15,8 +15,8 @@ from sim_core.engines.ca.traffic import (
     remove,
     slots,
 )
-from sim_core.jit import inlined, uniform
-from sim_core.machine import LEAD, prefetch_row
+from sim_core.kernels.jit import inlined, uniform
+from sim_core.kernels.machine import LEAD, prefetch_row
 
 _CRITICAL_GAP_S = 3
 _SORTING_S = 4

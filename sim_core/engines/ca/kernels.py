@@ -23,8 +23,8 @@ from sim_core.engines.ca.traffic import (
     slots,
     workspace,
 )
-from sim_core.jit import bits, inlined, uniform
-from sim_core.machine import LEAD, bare_kernel, prefetch_row
+from sim_core.kernels.jit import bits, inlined, uniform
+from sim_core.kernels.machine import LEAD, bare_kernel, prefetch_row
 
 
 @bare_kernel

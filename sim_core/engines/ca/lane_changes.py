@@ -2,7 +2,7 @@
 
 from sim_core.engines.ca.roads import CELL, TICK_M, Roads
 from sim_core.engines.ca.traffic import FAR, Row, Traffic, Workspace, detour, insert, remove, slots
-from sim_core.jit import inlined, uniform
+from sim_core.kernels.jit import inlined, uniform
 
 _OVERTAKING_CHANCE = 0.5
 _URGENT = round(100 / TICK_M)

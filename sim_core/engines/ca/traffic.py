@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim_core.engines.ca.roads import CELL, CERTAIN, Roads, Table, columns
-from sim_core.jit import Streams, inlined, uniform
+from sim_core.kernels.jit import Streams, inlined, uniform
 
 Row = Any
 """One record of a table."""

@@ -4,7 +4,7 @@ from sim_core.engines.base import Inputs, Tally
 from sim_core.engines.queue.junctions import call_next_arrival
 from sim_core.engines.queue.model import LONG_AGO, NEVER, NONE, TICK_US, Model, Table
 from sim_core.engines.queue.streets import progress_m
-from sim_core.jit import kernel
+from sim_core.kernels.jit import kernel
 
 _CLOSED_VPH = 1e-6
 

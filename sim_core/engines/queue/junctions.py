@@ -7,7 +7,7 @@ Here `r` is a replication, `i` a link, `k` a lane and `t` a turn.
 
 from sim_core.engines.queue.model import NEVER, NONE, TICK_US, Model, Table, rule
 from sim_core.engines.queue.streets import enter, leave, next_pass_us, room_from_us, slot, wrap
-from sim_core.jit import uniform
+from sim_core.kernels.jit import uniform
 
 _CROSSING_US = 4_500_000
 """How long a car that crosses the junction holds up those that yield to it: their critical gap."""

@@ -11,7 +11,7 @@ from sim_core.area import Area
 from sim_core.engines.queue import model
 from sim_core.engines.queue.lights import microseconds, windows
 from sim_core.engines.queue.model import LONG_AGO, NONE, TICK_US, Model, Table
-from sim_core.jit import streams
+from sim_core.kernels.jit import streams
 from sim_core.network import VEHICLE_SPACE_M, Link, Turn
 
 _WRONG_LANE = 2**32

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from sim_core.jit import Streams
+from sim_core.kernels.jit import Streams
 
 Table = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])

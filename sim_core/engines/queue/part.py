@@ -13,7 +13,7 @@ from sim_core.engines.base import Inputs, Tally
 from sim_core.engines.queue.engine import Clock, QueueEngine, TimeAdvance
 from sim_core.engines.queue.model import TICK_US, Model, Table
 from sim_core.engines.queue.streets import enter, leave, slot
-from sim_core.jit import kernel
+from sim_core.kernels.jit import kernel
 from sim_core.network import Network
 
 Batches = dict[int, Table]

@@ -5,7 +5,7 @@ link hear of each other only through `enter` and `leave`. Here `r` is a replicat
 """
 
 from sim_core.engines.queue.model import LONG_AGO, NEVER, NONE, TICK_US, Model, Table, rule
-from sim_core.jit import kernel, uniform
+from sim_core.kernels.jit import kernel, uniform
 
 
 @rule

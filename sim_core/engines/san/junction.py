@@ -10,7 +10,7 @@ import numpy as np
 
 from sim_core.engines.san.layout import GIVE_WAY, HEADROOM, STOP
 from sim_core.engines.san.state import Run
-from sim_core.machine import helper
+from sim_core.kernels.machine import helper
 
 _SLACK_CARS = 2.0  # How far a meter may run ahead. With less, the random gaps between tries cost capacity.
 _GAP_S = 8.0  # A vehicle that gives way goes if no rival is due within this time...

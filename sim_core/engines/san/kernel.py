@@ -31,9 +31,9 @@ from sim_core.engines.san.state import (
     supply_hz,
     unstand,
 )
-from sim_core.jit import bits, uniform
-from sim_core.machine import bare_kernel, helper, list_lines, prefetch
-from sim_core.sampling import poisson
+from sim_core.kernels.jit import bits, uniform
+from sim_core.kernels.machine import bare_kernel, helper, list_lines, prefetch
+from sim_core.kernels.sampling import poisson
 
 
 @bare_kernel

@@ -15,8 +15,8 @@ from sim_core.engines.san.state import (
     replication,
     stand,
 )
-from sim_core.jit import uniform
-from sim_core.machine import bare_kernel, helper
+from sim_core.kernels.jit import uniform
+from sim_core.kernels.machine import bare_kernel, helper
 
 
 @bare_kernel

@@ -10,8 +10,8 @@ import numpy as np
 
 from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.engines.san.layout import Roads, Table, record
-from sim_core.jit import Streams, streams, uniform
-from sim_core.machine import helper
+from sim_core.kernels.jit import Streams, streams, uniform
+from sim_core.kernels.machine import helper
 
 BATCH = 128
 """How many iterations are drawn together, each from a stream of its own so that vector units can do it."""

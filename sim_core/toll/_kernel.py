@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.events import next_time, no_events, schedule, take_next
-from sim_core.jit import Streams, exponential, kernel
+from sim_core.kernels.jit import Streams, exponential, kernel
 
 # Each kind of event has a random stream, so runs that differ only in payment see the same vehicles.
 _ARRIVAL, _BOOTH, _DEPARTURE = range(3)

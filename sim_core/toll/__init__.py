@@ -57,7 +57,7 @@ def simulate_toll(toll: Toll, seed: int = 0) -> QueueLength:
             "most; shorten the duration or lengthen the time between arrivals"
         )
     # Imported here, so that reading a scenario does not load Numba.
-    from sim_core._toll_kernel import run
-    from sim_core.jit import streams
+    from sim_core.kernels.jit import streams
+    from sim_core.toll._kernel import run
 
     return QueueLength(*run(toll.arrival, toll.traversal, toll.payment, toll.duration, streams(3, seed)))

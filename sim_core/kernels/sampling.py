@@ -2,7 +2,7 @@
 
 import math
 
-from sim_core.jit import Streams, exponential, inlined, uniform
+from sim_core.kernels.jit import Streams, exponential, inlined, uniform
 
 
 @inlined

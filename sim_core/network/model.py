@@ -1,4 +1,4 @@
-"""The road network and its usual demand, as every engine and file format sees them."""
+"""Nodes, links and turns, and the traffic that usually enters."""
 
 from bisect import bisect_right
 from collections import Counter, defaultdict

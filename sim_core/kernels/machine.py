@@ -1,4 +1,4 @@
-"""What the tightest loops need from the compiler, beyond `sim_core.jit`."""
+"""What the tightest loops need from the compiler, beyond `sim_core.kernels.jit`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

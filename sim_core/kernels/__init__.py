@@ -1,0 +1,1 @@
+"""What Numba kernels share: how they are compiled, and the random numbers that they draw."""
