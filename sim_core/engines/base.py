@@ -1,26 +1,61 @@
 """The interface that every traffic engine has, and the arrays that cross it."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.area import Area
 from sim_core.errors import InputError
+from sim_core.network import Signal
 
 Floats = NDArray[np.float64]
 
 
-class Inputs(NamedTuple):
-    """What happens at the start of each link during one `advance`. Arrays follow `Area.links`."""
+ControlKind = Literal["plans", "meters_vph", "speeds_kmh", "lanes_closed", "shares"]
 
+
+@dataclass(frozen=True)
+class Controls:
+    """Where the network is run differently from usual, by node or link. An engine skips what is outside its area."""
+
+    plans: Mapping[str, Signal] = field(default_factory=dict)
+    """Other timings for the phases of a node's signal."""
+    meters_vph: Mapping[str, float] = field(default_factory=dict)
+    """The most that may pass the end of a link, one vehicle at a time."""
+    speeds_kmh: Mapping[str, float] = field(default_factory=dict)
+    """A link's speed limit."""
+    lanes_closed: Mapping[str, int] = field(default_factory=dict)
+    """How many of a link's lanes nobody may enter. Those who are on them drive on."""
+    shares: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """A diversion: the share of a link's vehicles that turn into each next link, in place of its turns' own."""
+
+
+class _Flows(NamedTuple):
     inflow_vph: Floats
     """Vehicles that arrive from outside the model: an entry, a boundary or an on-ramp. They wait for room."""
     divert_share: Floats
     """The share of vehicles turning into the link that vanish instead, uncounted: an off-ramp."""
     limit_vph: Floats
     """The most that the link lets in, `inflow_vph` included: an incident, or a jam next door. Else inf."""
+
+
+class Inputs(_Flows):
+    """What happens at the start of each link during one `advance`. Arrays follow `Area.links`.
+
+    It unpacks as its three arrays. The controls ride beside them.
+    """
+
+    controls = Controls()
+
+    def under(self, controls: Controls) -> Self:
+        """The same flows with these controls."""
+        inputs = type(self)(*self)
+        inputs.controls = controls
+        return inputs
 
     @classmethod
     def usual(cls, area: Area, time_s: float) -> "Inputs":
@@ -54,6 +89,9 @@ class Engine(ABC):
     A run is a pure function of the area, the seed and the calls made. Times are whole seconds and may
     be negative, for a warm-up. The roads start empty.
     """
+
+    obeys: ClassVar[frozenset[ControlKind]] = frozenset()
+    """The fields of `Inputs.controls` that it acts on. Users are told of a control that it ignores."""
 
     def __init__(self, area: Area, *, seed: int = 0, replications: int = 1, start_s: float = 0.0) -> None:
         self.area = area
