@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class LinkRow(NamedTuple):
     end: float
     flow: float
     speed: float
+    density: float
+    queue: float
 
 
 class LinkLog:
@@ -38,9 +41,10 @@ class LinkLog:
     def __init__(self, network: Network, interval: float) -> None:
         self.links = [link.id for link in network.links]
         self.edges = [0.0]
-        self.quantities: dict[str, list[Floats]] = {"flow": [], "speed": [], "queue": []}
+        self.quantities: dict[str, list[Floats]] = {"flow": [], "speed": [], "density": [], "queue": []}
         """For each interval, an array over the links. An empty link has no speed."""
         self._interval = interval
+        self._length_km = np.array([link.length_m for link in network.links]) / 1000
         self._pending: list[Tally] = []
 
     def add(self, now: float, tally: Tally, *, last: bool = False) -> None:
@@ -51,6 +55,7 @@ class LinkLog:
         self._pending = []
         self.edges.append(now)
         self.quantities["flow"].append(mean.entered * 3600 / seconds)
+        self.quantities["density"].append(mean.vehicle_seconds / seconds / self._length_km)
         self.quantities["queue"].append(mean.queued_seconds / seconds)
         with np.errstate(invalid="ignore"):
             self.quantities["speed"].append(3.6 * mean.vehicle_metres / mean.vehicle_seconds)
@@ -64,11 +69,9 @@ class LinkLog:
         return {start: float(row[i]) for start, row in zip(self.edges, self.quantities.get(quantity, ()), strict=False)}
 
     def rows(self) -> Iterator[LinkRow]:
-        for start, end, flows, speeds in zip(
-            self.edges, self.edges[1:], self.quantities["flow"], self.quantities["speed"], strict=False
-        ):
-            for link, flow, speed in zip(self.links, flows.round(2).tolist(), speeds.round(2).tolist(), strict=True):
-                yield LinkRow(link, start, end, flow, speed)
+        for (start, end), *arrays in zip(pairwise(self.edges), *self.quantities.values(), strict=True):
+            for link, values in zip(self.links, np.transpose(arrays).round(2).tolist(), strict=True):
+                yield LinkRow(link, start, end, *values)
 
 
 @dataclass(repr=False)  # `asyncio.run` would spell out every row of its result, for nobody.

@@ -17,7 +17,7 @@ from sim_core.formats.export import write_csv
 COLUMNS = {
     "forecasts": ("issued_at", "variable", "start", "end", "value", "low", "high"),
     "rollbacks": ("id", "at", "process", "time", "cause", "variable", "parent"),
-    "links": ("link", "start", "end", "flow", "speed"),
+    "links": ("link", "start", "end", "flow", "speed", "density", "queue"),
     "queue": ("time", "vehicles"),
 }
 _TEXT_COLUMNS = {"variable", "process", "cause", "link"}

@@ -21,7 +21,7 @@ def test_run_writes_the_promised_files_and_repeats_exactly(tmp_path):
     assert headers == {
         "forecasts.csv": "issued_at,variable,start,end,value,low,high",
         "rollbacks.csv": "id,at,process,time,cause,variable,parent",
-        "links.csv": "link,start,end,flow,speed",
+        "links.csv": "link,start,end,flow,speed,density,queue",
     }
     a, b, c = (rows(tmp_path / name / "forecasts.csv") for name in "abc")
     assert a == b != c
