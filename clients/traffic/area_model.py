@@ -7,10 +7,10 @@ import numpy as np
 
 from clients.model import Model
 from clients.traffic.bottlenecks import BottleneckBeliefs, Bottlenecks
-from clients.traffic.estimates import Estimates, Estimator
+from clients.traffic.control_variate import SamplingError, follow_sampling_error
 from clients.traffic.expectations import Expectations
-from clients.traffic.luck import LuckBeliefs, follow_luck
 from clients.traffic.ramps import RampBeliefs, Ramps
+from clients.traffic.variables import Estimator, LinkVariables
 from clients.traffic.wiring import Given, Wiring
 from sim_core.area import Area
 from sim_core.engines.base import Engine, Floats, Inputs, Tally
@@ -30,7 +30,7 @@ class LinkStates(NamedTuple):
     speed_kmh: Floats
     ramps: RampBeliefs
     bottlenecks: BottleneckBeliefs
-    luck: LuckBeliefs
+    sampling_error: SamplingError
 
 
 class AreaModel(Model):
@@ -49,7 +49,7 @@ class AreaModel(Model):
         guides: Mapping[str, float],
         opens_s: float | None,
     ) -> None:
-        """The options are those of the briefing."""
+        """The options are those of the document."""
         self.area = area
         self._opens_s = -np.inf if opens_s is None else opens_s
         self._make_engine = make_engine
@@ -76,8 +76,10 @@ class AreaModel(Model):
         self._advance_engine(start, inflow_vph, ramps, given.usual_vph, anything)
         tally = engine.observe()
         speed_kmh = self._estimator.estimate(tally, warm_up_s, anything).speed[0]
-        luck = LuckBeliefs(np.zeros(len(speed_kmh)), tally.waiting.mean(axis=0))
-        self.states = LinkStates(tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs(), luck)
+        sampling_error = SamplingError(np.zeros(len(speed_kmh)), tally.waiting.mean(axis=0))
+        self.states = LinkStates(
+            tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs(), sampling_error
+        )
         if np.isnan(given.density_vpkm).all():
             return
         # Behind a signal, no one moment is like the mean of an interval. So try the interval, and compare the means.
@@ -96,8 +98,8 @@ class AreaModel(Model):
             speed_kmh = np.where(chosen & ~np.isnan(speed_kmh), speed_kmh, self.states.speed_kmh)
             self._engine.populate(np.where(chosen, vehicles, np.nan), speed_kmh)
             vehicles = np.where(chosen, vehicles, self.states.vehicles)
-            luck = LuckBeliefs(*(array * ~chosen for array in self.states.luck))
-            self.states = self.states._replace(vehicles=vehicles, speed_kmh=speed_kmh, luck=luck)
+            sampling_error = SamplingError(*(array * ~chosen for array in self.states.sampling_error))
+            self.states = self.states._replace(vehicles=vehicles, speed_kmh=speed_kmh, sampling_error=sampling_error)
 
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
         assert self._engine is not None
@@ -111,12 +113,14 @@ class AreaModel(Model):
 
         tally = self._engine.observe()
         estimates = self._estimator.estimate(tally, seconds, self._expectations.speed_kmh(given))
-        luck = self._follow_luck(applied, tally, seconds)
-        estimates.flow[0] = np.maximum(estimates.flow[0] - luck.excess_vph, 0.0)
+        sampling_error = self._follow_sampling_error(applied, tally, seconds)
+        estimates.flow[0] = np.maximum(estimates.flow[0] - sampling_error.excess_vph, 0.0)
         estimates.flow[1] = np.sqrt(estimates.flow[1] ** 2 + self._doubt(given, seconds))
         self._observed = self._wiring.publish(estimates)
         ramps = self._ramps.drift(states.ramps, estimates.flow[0], expected_vph, seconds)
-        self.states = LinkStates(tally.vehicles.mean(axis=0), estimates.speed[0], ramps, states.bottlenecks, luck)
+        self.states = LinkStates(
+            tally.vehicles.mean(axis=0), estimates.speed[0], ramps, states.bottlenecks, sampling_error
+        )
         if np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
             self.states = self.states._replace(ramps=self._ramps.fade(ramps, expected_vph, seconds))
         else:
@@ -132,12 +136,14 @@ class AreaModel(Model):
         self._engine.advance(end, inputs)
         return inputs
 
-    def _follow_luck(self, applied: Inputs, tally: Tally, seconds: float) -> LuckBeliefs:
+    def _follow_sampling_error(self, applied: Inputs, tally: Tally, seconds: float) -> SamplingError:
         if not self._bottlenecks.uninterrupted[: self.area.simulated].any():
-            return self.states.luck
+            return self.states.sampling_error
         metres, driven_s = tally.vehicle_metres.sum(axis=0), tally.vehicle_seconds.sum(axis=0)
         free = self._bottlenecks.uninterrupted & (3.6 * metres >= 0.75 * self._estimator.free_kmh * driven_s)
-        return follow_luck(self.states.luck, self._flows, applied, tally, seconds, self._ramps.passage_s, free)
+        return follow_sampling_error(
+            self.states.sampling_error, self._flows, applied, tally, seconds, self._ramps.passage_s, free
+        )
 
     def _doubt(self, given: Given, seconds: float) -> Floats:
         """The variance that each flow inherits from doubt about the level of the inputs."""
@@ -145,7 +151,7 @@ class AreaModel(Model):
         variance = np.fmax(given.inflow_spread_vph**2 - counting_noise, 0.0)
         return self._reach_squared @ variance[self._wiring.uncertain]
 
-    def _assimilate(self, given: Given, simulated: Estimates, span: tuple[float, float]) -> None:
+    def _assimilate(self, given: Given, simulated: LinkVariables, span: tuple[float, float]) -> None:
         """Let an interval's measurements correct the bottlenecks, the ramps and the vehicles on the road."""
         states, jammed = self.states, self._bottlenecks.jammed
         announced = (given.capacity_vph < self._estimator.saturation_vph).any()

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clients.traffic.estimates import Estimates
 from clients.traffic.ramps import counting_variance, unexplained
+from clients.traffic.variables import LinkVariables
 from clients.traffic.wiring import Given, Mask
 from sim_core.area import Area
 from sim_core.engines.base import Floats
@@ -54,7 +54,7 @@ class Bottlenecks:
         return jammed
 
     def infer(
-        self, beliefs: BottleneckBeliefs, simulated: Estimates, given: Given, span: tuple[float, float]
+        self, beliefs: BottleneckBeliefs, simulated: LinkVariables, given: Given, span: tuple[float, float]
     ) -> BottleneckBeliefs:
         """A station at the head of a jam counts the bottleneck's capacity. So does one whose flow has collapsed."""
         start, end = span
@@ -81,7 +81,7 @@ class Bottlenecks:
             np.where(found, capacity, lingering_vph), np.where(found, until, beliefs.trusted_until_s)
         )
 
-    def density_vpkm(self, simulated: Estimates, given: Given) -> Floats:
+    def density_vpkm(self, simulated: LinkVariables, given: Given) -> Floats:
         """The density that flow and speed imply, where the simulation has the speed badly wrong. Else NaN."""
         wrong = self.uninterrupted & (np.abs(given.speed_kmh - simulated.speed[0]) > 0.25 * self._free_kmh)
         carried = np.where(np.isnan(given.flow_vph), simulated.flow[0], given.flow_vph)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from clients.traffic.estimates import Estimates
+from clients.traffic.variables import LinkVariables
 from sim_core.area import Area
 from sim_core.engines.base import Floats
 from stm_server.protocol.calls import Input
@@ -65,8 +65,8 @@ class Wiring:
             **self._ask("density_vpkm", "density", watched & self.simulated, view="measured", logged=False),
         }
         masks = {"flow": fed, "intake": self.simulated & self.boundary}
-        self._published = np.array([masks.get(quantity, self.simulated) for quantity in Estimates._fields])
-        self._names = [f"{Estimates._fields[row]}:{self._links[i]}" for row, i in np.argwhere(self._published)]
+        self._published = np.array([masks.get(quantity, self.simulated) for quantity in LinkVariables._fields])
+        self._names = [f"{LinkVariables._fields[row]}:{self._links[i]}" for row, i in np.argwhere(self._published)]
 
     def _ask(
         self, field: str, quantity: str, mask: Mask, defaults: list[float] | None = None, **how: Any
@@ -84,6 +84,6 @@ class Wiring:
         table[[self._cells[int(name)] for name in values]] = list(values.values())
         return Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
 
-    def publish(self, estimates: Estimates) -> dict[str, float | tuple[float, float]]:
+    def publish(self, estimates: LinkVariables) -> dict[str, float | tuple[float, float]]:
         values, spreads = np.array(estimates).transpose(1, 0, 2)[:, self._published].round(2).tolist()
         return dict(zip(self._names, zip(values, spreads, strict=True), strict=True))

@@ -4,7 +4,7 @@ import pytest
 
 from adhocsim.scenario.loading import load_scenario
 from adhocsim.scenario.plan import make_plan
-from clients.traffic.briefing import Assignment
+from clients.traffic.document import Assignment
 
 USUAL_VPH = 2400
 

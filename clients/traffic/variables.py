@@ -10,7 +10,7 @@ from sim_core.engines.base import Floats, Tally
 from sim_core.kernels.jit import inlined, kernel
 
 
-class Estimates(NamedTuple):
+class LinkVariables(NamedTuple):
     """Each is [2, link]: the mean over the replications, and the standard deviation of a single outcome."""
 
     flow: Floats
@@ -32,14 +32,14 @@ class Estimator:
         )
         self.length_km, self.free_kmh, _, self.saturation_vph = self._links.T
 
-    def estimate(self, tally: Tally, seconds: float, ceiling_kmh: Floats) -> Estimates:
+    def estimate(self, tally: Tally, seconds: float, ceiling_kmh: Floats) -> LinkVariables:
         """`ceiling_kmh`, where not NaN, holds back traffic that flows freely in the engine but will not on the road."""
-        return Estimates(*_estimate(np.array(tally, float), float(seconds), self._links, ceiling_kmh))
+        return LinkVariables(*_estimate(np.array(tally, float), float(seconds), self._links, ceiling_kmh))
 
 
 @kernel
 def _estimate(tallies: Floats, seconds: float, links: Floats, ceiling_kmh: Floats) -> Floats:
-    """From [field of `Tally`, replication, link] to [field of `Estimates`, mean or deviation, link]."""
+    """From [field of `Tally`, replication, link] to [field of `LinkVariables`, mean or deviation, link]."""
     per_hour, replications = 3600 / seconds, tallies.shape[1]
     outcomes, estimates = np.empty((5, replications)), np.empty((5, 2, len(links)))
     for i, (length_km, free_kmh, storage, saturation_vph) in enumerate(links):

@@ -1,4 +1,4 @@
-"""Takes the luck of the draw out of simulated flows, which is worth several times the replications.
+"""Takes the sampling error out of simulated flows, which is worth several times the replications.
 
 An engine draws more or fewer arrivals and exits than it was asked for. That excess has a mean of zero. On a road
 that flows freely it simply travels downstream, so it can be subtracted wherever it has got to: a control variate.
@@ -13,19 +13,19 @@ from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.flows import Flows
 
 
-class LuckBeliefs(NamedTuple):
+class SamplingError(NamedTuple):
     """By link. The arrays are replaced and never changed, so this is a snapshot."""
 
     excess_vph: Floats
-    """The part of the last interval's flow that was luck."""
+    """The part of the last interval's flow that was sampling error."""
     waiting: Floats
     """The vehicles that were left outside at its end."""
 
 
-def follow_luck(
-    before: LuckBeliefs, flows: Flows, inputs: Inputs, tally: Tally, seconds: float, passage_s: Floats, free: Mask
-) -> LuckBeliefs:
-    """`free` marks the links that pass luck on. A signal or a queue smooths it in ways that are not followed here."""
+def follow_sampling_error(
+    before: SamplingError, flows: Flows, inputs: Inputs, tally: Tally, seconds: float, passage_s: Floats, free: Mask
+) -> SamplingError:
+    """`free` marks the links that pass the error on. A signal or a queue smooths it in ways not followed here."""
     entered, left, waiting = np.array([tally.entered, tally.left, tally.waiting]).mean(axis=1)
     staying = 1 - inputs.divert_share
     arrived = entered + waiting - before.waiting - staying * flows.onward(left)
@@ -33,4 +33,4 @@ def follow_luck(
     lagging = np.minimum(passage_s / seconds, 1.0)
     drawn_vph = arrived * 3600 / seconds - inputs.inflow_vph + staying * flows.onward(lagging * before.excess_vph)
     excess_vph = flows.steady(tracked * drawn_vph, passing=1 - lagging, entering=tracked * staying)
-    return LuckBeliefs(excess_vph, waiting)
+    return SamplingError(excess_vph, waiting)

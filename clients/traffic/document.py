@@ -1,0 +1,81 @@
+"""What a traffic client gets from the server in order to join: the network, and who models what."""
+
+import asyncio
+import logging
+import zlib
+from typing import Any
+
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
+
+from clients.model import Model
+from clients.traffic.journey import Journey
+from clients.transport import Transport, backoff, insist
+from sim_core.area import Area
+from sim_core.engines import find_engine
+from sim_core.engines.base import Engine
+from sim_core.errors import InputError
+from sim_core.network import Network
+from sim_core.record import Record
+from stm_server.protocol.calls import GetDocument
+from stm_server.protocol.errors import NotFoundError
+
+_log = logging.getLogger(__name__)
+
+
+class Assignment(Record):
+    """One client's part: a fixed set of nodes, or a journey."""
+
+    nodes: tuple[str, ...] = ()
+    journey: Journey | None = None
+    engine: str = "ca"
+    replications: PositiveInt = 8
+    joins: float | None = None
+    leaves: float | None = None
+
+    def is_present(self, now: float) -> bool:
+        return (self.joins is None or self.joins <= now) and (self.leaves is None or now < self.leaves)
+
+
+class TrafficDocument(Record):
+    """The document of a traffic world."""
+
+    title: str
+    network: Network
+    clients: dict[str, Assignment]
+    seed: NonNegativeInt = 0
+    coupled: bool = True
+    """If not, clients read no estimates."""
+    guides: dict[str, PositiveFloat] = {}
+    """The links whose outlooks were learned from history, and how much more than is typical each strays by itself."""
+    opens_s: int | None = None
+    """The roads are empty until then, as in a SUMO scenario. Real roads never were."""
+
+    def model(self, name: str, assignment: Assignment) -> Model:
+        # Imported here, because a server reads documents too, and does without Numba.
+        from clients.traffic.area_model import AreaModel
+        from clients.traffic.vehicle import VehicleModel
+
+        engine = find_engine(assignment.engine)
+
+        def make_engine(area: Area, start_s: float) -> Engine:
+            seed = zlib.crc32(f"{self.seed} {name} {start_s}".encode())
+            return engine(area, seed=seed, replications=assignment.replications, start_s=start_s)
+
+        options: dict[str, Any] = {"coupled": self.coupled, "guides": self.guides, "opens_s": self.opens_s}
+        if assignment.journey:
+            return VehicleModel(self.network, assignment.journey, make_engine, **options)
+        return AreaModel(Area(self.network, assignment.nodes), make_engine, **options)
+
+
+async def await_document(transport: Transport) -> TrafficDocument:
+    """Fetch the world's document, waiting until someone has given it one."""
+    pauses, complained = backoff(), False
+    while (document := (await insist(transport, GetDocument(), also=(NotFoundError,))).document) is None:
+        if not complained:
+            _log.warning("The world has no network yet. Waiting for `adhocsim real-world` to give it one.")
+        complained = True
+        await asyncio.sleep(next(pauses))
+    try:
+        return TrafficDocument.model_validate(document)
+    except ValidationError as error:
+        raise InputError(f"the world's document is not a road network: {error.errors()[0]['msg']}") from None
