@@ -71,7 +71,7 @@ class _Witness:
         self.rollbacks |= {rollback.id: rollback for rollback in told}
 
     def missing_from(self, journal: Journal) -> list[str]:
-        world = journal.realms["default"].world
+        world = journal.worlds["default"].world
         serials = {name: process.serial for name, process in world.processes.items()}
         epochs = {name: process.epoch for name, process in world.processes.items()}
         kept = {rollback.id: rollback for rollback in world.rollbacks}

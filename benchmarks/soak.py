@@ -20,7 +20,7 @@ from adhocsim.running.fleet import Fleet
 from adhocsim.running.runner import settle
 from adhocsim.scenario.loading import load_scenario
 from adhocsim.scenario.plan import make_plan
-from clients.real_world import RealWorld
+from clients.feeds.real_world import RealWorld
 from clients.transport import MemoryTransport
 from stm_server.hub import Hub
 from stm_server.journal import Journal

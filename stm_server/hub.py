@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 from itertools import islice
 from typing import Any, cast
 
+from stm_server.hosted import HostedWorld, Order
 from stm_server.journal import Journal
 from stm_server.memory.world import World
 from stm_server.protocol import calls
@@ -18,7 +19,6 @@ from stm_server.protocol.base import MAX_WORLDS
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError, StmError, UnavailableError
 from stm_server.protocol.replies import Event
-from stm_server.realm import Order, Realm
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ Topic = tuple[str, str]
 class _Host:
     """One world, and who is waiting on it."""
 
-    realm: Realm
+    hosted: HostedWorld
     removed: bool = False
     heard: dict[str, float] = field(default_factory=dict)
     """When each process last called."""
@@ -46,7 +46,7 @@ class _Host:
 
     @property
     def world(self) -> World:
-        return self.realm.world
+        return self.hosted.world
 
     def events_after(self, number: int) -> list[Event]:
         missed = max(self.world.last_event - number, 0)
@@ -86,8 +86,8 @@ class Hub:
         self.journal = journal
         self.listeners: list[Callable[[World, Event], None]] = []
         """Each is told of every event as it happens."""
-        realms = journal.realms if journal else {"default": Realm(World("default"))}
-        self._hosts = {name: _Host(realm) for name, realm in realms.items()}
+        worlds = journal.worlds if journal else {"default": HostedWorld(World("default"))}
+        self._hosts = {name: _Host(hosted) for name, hosted in worlds.items()}
         self._queue: list[tuple[_Host, Order[Any], asyncio.Future[Any]]] = []
         self._closing = False
         self._idle = True
@@ -108,7 +108,7 @@ class Hub:
             if name not in self._hosts:
                 return self._create(name, Order(call, key, caller))
         host, order = self._host(name), Order(call, key, caller)
-        host.realm.check(order)
+        host.hosted.check(order)
         if isinstance(call, calls.ProcessCall) and call.process in host.world.processes:
             host.heard[call.process] = time.monotonic()
         if call.mutates:
@@ -117,7 +117,7 @@ class Hub:
             await self._poll(host, call)
         elif isinstance(call, calls.GetWorld) and call.settle:
             await host.until(lambda: self._ended(host) or host.world.settled, call.settle, _ANYTHING)
-        return self._host(name).realm.apply(order)
+        return self._host(name).hosted.apply(order)
 
     def remove(self, name: str) -> None:
         """Delete a world. The default one starts again, blank."""
@@ -127,7 +127,7 @@ class Hub:
             self.journal.remove(name)
         del self._hosts[name]
         if name == "default":
-            self._hosts[name] = _Host(self.journal.realms[name] if self.journal else Realm(World(name)))
+            self._hosts[name] = _Host(self.journal.worlds[name] if self.journal else HostedWorld(World(name)))
         host.removed = True
         host.wake_all()
 
@@ -171,11 +171,11 @@ class Hub:
     def _create(self, name: str, order: Order[Reply]) -> Reply:
         if len(self._hosts) >= MAX_WORLDS:
             raise LimitError(f"a server holds at most {MAX_WORLDS} worlds")
-        realm = Realm(World(name))
-        reply = realm.apply(order)
+        hosted = HostedWorld(World(name))
+        reply = hosted.apply(order)
         if self.journal:
-            self.journal.save(realm)
-        self._hosts[name] = _Host(realm)
+            self.journal.save(hosted)
+        self._hosts[name] = _Host(hosted)
         return reply
 
     async def _catch_up(self, host: _Host) -> None:
@@ -246,7 +246,7 @@ class Hub:
 
     def _apply(self, host: _Host, order: Order[Reply]) -> Reply:
         seen = host.world.last_event
-        reply = self.journal.apply(host.realm, order) if self.journal else host.realm.apply(order)
+        reply = self.journal.apply(host.hosted, order) if self.journal else host.hosted.apply(order)
         for event in host.events_after(seen):
             host.wake(_ANYTHING)
             if event.kind == "clock":

@@ -11,7 +11,7 @@ from adhocsim.running.connections import Connect
 from adhocsim.running.fleet import Fleet
 from adhocsim.running.runner import settle
 from adhocsim.scenario.plan import Plan
-from clients.real_world import RealWorld
+from clients.feeds.real_world import RealWorld
 from clients.traffic.briefing import Assignment, Briefing, await_briefing
 from clients.transport import Transport, insist
 from stm_server.protocol import calls

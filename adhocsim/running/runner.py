@@ -9,7 +9,7 @@ from adhocsim.running.connections import Connect, in_memory, on_own_server
 from adhocsim.running.fleet import Fleet
 from adhocsim.running.records import LinkLog, Record
 from adhocsim.scenario.plan import Plan
-from clients.real_world import RealWorld
+from clients.feeds.real_world import RealWorld
 from clients.traffic.realities import Simulation
 from clients.transport import Transport, insist
 from stm_server.protocol import calls

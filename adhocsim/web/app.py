@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from adhocsim.web import dashboard, traffic
 from adhocsim.web.networks import Networks
 from adhocsim.web.uploads import read_upload
-from stm_server.app import create_app as create_memory_app
+from stm_server.http.app import create_app as create_memory_app
 from stm_server.hub import Hub
 
 

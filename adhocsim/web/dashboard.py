@@ -8,7 +8,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.types import Scope
 
 from adhocsim.web.networks import Networks
-from stm_server.api import World
+from stm_server.http.routes import World
 from stm_server.hub import Hub
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import Message

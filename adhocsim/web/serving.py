@@ -19,10 +19,10 @@ from adhocsim.web.listening import url_of
 from adhocsim.web.tokens import read_tokens
 from sim_core.errors import InputError
 from sim_core.formats.export import csv_chunks
-from stm_server.access import Access
+from stm_server.http.access import Access
+from stm_server.http.logs import JsonFormatter
 from stm_server.hub import Hub
 from stm_server.journal import Journal, StoreError
-from stm_server.logs import JsonFormatter
 
 _log = logging.getLogger(__name__)
 _DAY_S = 86400

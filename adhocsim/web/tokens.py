@@ -7,8 +7,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from sim_core.errors import InputError
 from sim_core.formats.text import read_text
-from stm_server.access import Token
-from stm_server.app import explain
+from stm_server.http.access import Token
+from stm_server.http.app import explain
 from stm_server.protocol.base import Name
 
 _LAYOUT = 'Give each holder a table, such as [van-17], with role = "simulator" and token = "16 or more characters"'

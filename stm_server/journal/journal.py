@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from stm_server.hosted import CALLS, HostedWorld, Order
 from stm_server.journal import archive, snapshot
 from stm_server.journal.archive import Change, Row, Selection
 from stm_server.journal.store import Store, checksum
@@ -22,7 +23,6 @@ from stm_server.memory.world import World
 from stm_server.protocol import calls
 from stm_server.protocol.calls import Reply
 from stm_server.protocol.errors import StmError, UnavailableError
-from stm_server.realm import CALLS, Order, Realm
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Journal:
 
     def __init__(self, folder: Path, retention_s: float = 30 * 86400) -> None:
         """Measurements and forecasts are kept until they are `retention_s` behind their world's clock."""
-        self.realms = {"default": Realm(World("default"))}
+        self.worlds = {"default": HostedWorld(World("default"))}
         self.failing = False
         """The last attempt to store anything failed."""
         self._retention_s = retention_s
@@ -73,7 +73,7 @@ class Journal:
         """Leave no calls to replay, since the next release might carry them out differently."""
         for (name,) in self._database.execute("SELECT DISTINCT world FROM calls").fetchall():
             with suppress(UnavailableError):
-                self.save(self.realms[name])
+                self.save(self.worlds[name])
         self._store.close()
 
     @property
@@ -91,13 +91,13 @@ class Journal:
         for name, *_, body in rows:
             self._tails[name].bytes += len(body)
 
-    def apply(self, realm: Realm, order: Order[Reply]) -> Reply:
+    def apply(self, hosted: HostedWorld, order: Order[Reply]) -> Reply:
         """Carry out a stored order, and note what it adds to the archive."""
-        world, call, began = realm.world, order.call, time.thread_time()
+        world, call, began = hosted.world, order.call, time.thread_time()
         forecast, last_event = world.issued, world.last_event
         retracted = world.measurements.get(call.id) if isinstance(call, calls.Retract) else None
         try:
-            reply = realm.apply(order)
+            reply = hosted.apply(order)
         finally:
             self._tails[world.name].seconds += time.thread_time() - began
         if world.last_event == last_event:
@@ -112,7 +112,7 @@ class Journal:
 
     def compact_if_due(self, name: str) -> None:
         if self._fullness(name) > 1:
-            self._compact(name, snapshot.dump(self.realms[name]), time.thread_time())
+            self._compact(name, snapshot.dump(self.worlds[name]), time.thread_time())
 
     def compact_early(self, name: str) -> Iterator[None]:
         """A snapshot holds everything up, so an idle server takes it early, rather than later amid a cascade.
@@ -121,28 +121,28 @@ class Journal:
         """
         if self._fullness(name) > 0.5:
             bodies, began = [], time.thread_time()
-            for body in snapshot.dump(self.realms[name]):
+            for body in snapshot.dump(self.worlds[name]):
                 bodies.append(body)
                 yield
             self._compact(name, bodies, began)
 
-    def save(self, realm: Realm) -> None:
+    def save(self, hosted: HostedWorld) -> None:
         """Replace a world's calls with a snapshot, and drop what is past its retention."""
-        self._save(realm, snapshot.dump(realm), time.thread_time())
+        self._save(hosted, snapshot.dump(hosted), time.thread_time())
 
     def remove(self, name: str) -> None:
         """Delete a world and its archive. The default one starts again, blank."""
         self._commit(_erased(name, "snapshots", "calls", "measurements", "forecasts"), synced=True)
         self._tails.pop(name, None)
-        del self.realms[name]
-        self.realms.setdefault("default", Realm(World("default")))
+        del self.worlds[name]
+        self.worlds.setdefault("default", HostedWorld(World("default")))
 
     def measurements(self, wanted: Selection) -> Iterator[list[Row]]:
-        self._commit(self._expired(self.realms[wanted.world].world))
+        self._commit(self._expired(self.worlds[wanted.world].world))
         return archive.measurements(self._database, wanted)
 
     def forecasts(self, wanted: Selection) -> Iterator[list[Row]]:
-        self._commit(self._expired(self.realms[wanted.world].world))
+        self._commit(self._expired(self.worlds[wanted.world].world))
         return archive.forecasts(self._database, wanted)
 
     def _fullness(self, name: str) -> float:
@@ -151,10 +151,10 @@ class Journal:
     def _compact(self, name: str, bodies: Iterable[bytes], began: float) -> None:
         del self._tails[name]  # If there is no room for the snapshot, the next call does not try again.
         with suppress(UnavailableError):
-            self._save(self.realms[name], bodies, began)
+            self._save(self.worlds[name], bodies, began)
 
-    def _save(self, realm: Realm, bodies: Iterable[bytes], began: float) -> None:
-        name, sizes = realm.world.name, []
+    def _save(self, hosted: HostedWorld, bodies: Iterable[bytes], began: float) -> None:
+        name, sizes = hosted.world.name, []
 
         def parts() -> Iterator[Row]:
             for number, body in enumerate(bodies):
@@ -162,8 +162,8 @@ class Journal:
                 yield name, number, checksum(body, name), body
 
         stored = Change("INSERT INTO snapshots VALUES (?, ?, ?, ?)", parts())
-        self._commit([*_erased(name, "snapshots", "calls"), stored, *self._expired(realm.world)], synced=True)
-        self.realms[name] = realm
+        self._commit([*_erased(name, "snapshots", "calls"), stored, *self._expired(hosted.world)], synced=True)
+        self.worlds[name] = hosted
         self._tails[name] = _Tail(
             max(_REPLAY_S, _WORK_PER_SNAPSHOT * (time.thread_time() - began)),
             max(_TAIL_BYTES, _WORK_PER_SNAPSHOT * sum(sizes)),
@@ -195,23 +195,23 @@ class Journal:
     def _recover(self, database: sqlite3.Connection) -> None:
         for (name,) in database.execute("SELECT DISTINCT world FROM snapshots").fetchall():
             parts = database.execute("SELECT checksum, body FROM snapshots WHERE world = ? ORDER BY part", (name,))
-            self.realms[name] = snapshot.load(_verified(expected, body, name) for expected, body in parts)
+            self.worlds[name] = snapshot.load(_verified(expected, body, name) for expected, body in parts)
         for *labels, expected, body in database.execute(
             "SELECT world, route, key, caller, checksum, body FROM calls ORDER BY id"
         ):
             name, route, key, caller = labels
             _verified(expected, body, *labels)
             self._tails[name].bytes += len(body)
-            self._replay(self.realms[name], Order(CALLS[route].model_validate_json(body), key, caller))
+            self._replay(self.worlds[name], Order(CALLS[route].model_validate_json(body), key, caller))
 
-    def _replay(self, realm: Realm, order: Order[Any]) -> None:
+    def _replay(self, hosted: HostedWorld, order: Order[Any]) -> None:
         try:
-            self.apply(realm, order)
+            self.apply(hosted, order)
         except StmError:
             pass
         except Exception:
             # The server outlived this failure the first time, so it must not keep the store from opening.
-            _log.exception("a replayed call failed", extra={"world": realm.world.name, "route": order.call.route})
+            _log.exception("a replayed call failed", extra={"world": hosted.world.name, "route": order.call.route})
 
 
 def _verified(expected: int, body: bytes, *labels: str | None) -> bytes:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 from pydantic_core import from_json, to_json
 
+from stm_server.hosted import HostedWorld
 from stm_server.memory.estimates import Estimates
 from stm_server.memory.forecasts import Forecaster, Issued, Skill
 from stm_server.memory.health import Fault, Sensor
@@ -25,7 +26,6 @@ from stm_server.memory.variable import Awaited, Variable
 from stm_server.memory.world import Process, World
 from stm_server.protocol.replies import Event, Forecast, Measurement, Rollback
 from stm_server.protocol.settings import Settings
-from stm_server.realm import Realm
 
 _PART_BYTES = 128 << 10
 """A few milliseconds of work."""
@@ -137,10 +137,10 @@ _WORLD = _record(
 )
 
 
-def dump(realm: Realm) -> Iterator[bytes]:
+def dump(hosted: HostedWorld) -> Iterator[bytes]:
     """The world, then its variables in parts, so that a large world never has to fit in one string."""
-    world = realm.world
-    yield to_json({"world": _WORLD.dump(world), "owners": realm.owners, "variables": len(world.variables)})
+    world = hosted.world
+    yield to_json({"world": _WORLD.dump(world), "owners": hosted.owners, "variables": len(world.variables)})
     part, size = [], 0
     for number, variable in enumerate(world.variables.values(), 1):
         part.append(to_json(_VARIABLE.dump(variable)))
@@ -150,7 +150,7 @@ def dump(realm: Realm) -> Iterator[bytes]:
             part, size = [], 0
 
 
-def load(parts: Iterator[bytes]) -> Realm:
+def load(parts: Iterator[bytes]) -> HostedWorld:
     head = from_json(next(parts))
     world: World = _WORLD.load(head["world"])
     world.variables = {stored["name"]: _VARIABLE.load(stored) for part in parts for stored in from_json(part)}
@@ -161,4 +161,4 @@ def load(parts: Iterator[bytes]) -> Realm:
     )
     world.measurements = {measurement.id: measurement for measurement in sorted(posted, key=lambda m: m.id)}
     world.derive()
-    return Realm(world, head["owners"])
+    return HostedWorld(world, head["owners"])

@@ -2,7 +2,7 @@ import pytest
 
 from adhocsim.web.tokens import read_tokens
 from sim_core.errors import InputError
-from stm_server.access import Access, Token
+from stm_server.http.access import Access, Token
 from stm_server.hub import Hub
 from tests.stm_server.http_client import WORLD, client_of
 

@@ -7,13 +7,13 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from adhocsim.scenario.loading import load_scenario
 from adhocsim.scenario.plan import make_plan
+from stm_server.hosted import HostedWorld
+from stm_server.http.limits import MAX_BODY_BYTES, MAX_NESTING
 from stm_server.hub import Hub
 from stm_server.journal import Journal, snapshot
-from stm_server.limits import MAX_BODY_BYTES, MAX_NESTING
 from stm_server.protocol import calls
 from stm_server.protocol.base import MAX_BATCH
 from stm_server.protocol.errors import NotFoundError, UnavailableError
-from stm_server.realm import Realm
 from tests.stm_server.http_client import WORLD, client_of
 
 WRITE = {"process": "p", "epoch": 0, "variable": "v", "value": 1, "start": 0, "end": 60}
@@ -36,7 +36,7 @@ async def served(shared):
 
 
 def contents(hub):
-    return {name: list(snapshot.dump(Realm(world))) for name, world in hub.worlds.items()}
+    return {name: list(snapshot.dump(HostedWorld(world))) for name, world in hub.worlds.items()}
 
 
 def nested(levels):

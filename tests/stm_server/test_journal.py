@@ -116,7 +116,7 @@ async def test_a_half_full_journal_is_compacted_once_the_server_is_idle(journal)
 async def test_a_call_goes_before_a_snapshot_that_is_under_way_and_is_not_lost(journal, tmp_path, monkeypatch):
     hub, dump, begun = Hub(journal), snapshot.dump, asyncio.Event()
     await hub.call("default", calls.Configure(document="x" * (3 << 20)))
-    monkeypatch.setattr(snapshot, "dump", lambda realm: begun.set() or dump(realm))
+    monkeypatch.setattr(snapshot, "dump", lambda hosted: begun.set() or dump(hosted))
     timekeeper = asyncio.create_task(hub.keep_time())
     async with asyncio.timeout(30):
         await begun.wait()
@@ -125,7 +125,7 @@ async def test_a_call_goes_before_a_snapshot_that_is_under_way_and_is_not_lost(j
             await asyncio.sleep(0.05)
     timekeeper.cancel()
     with Journal(crashed(tmp_path)) as recovered:
-        assert [m.count for m in recovered.realms["default"].world.measurements.values()] == [7]
+        assert [m.count for m in recovered.worlds["default"].world.measurements.values()] == [7]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -242,7 +242,7 @@ SPOILERS = {
 async def test_a_newer_or_damaged_store_is_refused_and_left_untouched(journal, tmp_path, how):
     hub, (spoil, message) = Hub(journal), SPOILERS[how]
     await hub.call("default", configure())
-    journal.save(journal.realms["default"])
+    journal.save(journal.worlds["default"])
     await drive([hub], 0, 20)
     folder = crashed(tmp_path)
     run_sql("PRAGMA wal_checkpoint")(folder / "store.sqlite")

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pytest
 
+from stm_server.hosted import HostedWorld
 from stm_server.hub import Hub
 from stm_server.journal import Journal, snapshot
 from stm_server.journal.archive import Selection
 from stm_server.memory.packed import Packed
 from stm_server.protocol import calls
 from stm_server.protocol.errors import DeniedError, RolledBackError
-from stm_server.realm import Realm
 from tests.stm_server.busy_world import configure, drive, everything_visible
 
 HERE = Path(__file__).parent
@@ -47,10 +47,10 @@ def records_in(value):
 async def test_a_snapshot_restores_every_field(seed):
     hub = Hub()
     await hub.call("default", configure())
-    realm = Realm(hub.world("default"), {"p0": "van"})
+    hosted = HostedWorld(hub.world("default"), {"p0": "van"})
     for part in range(12):
         await drive([hub], f"{seed} {part}", 25)
-        assert state_of(snapshot.load(snapshot.dump(realm))) == state_of(realm)
+        assert state_of(snapshot.load(snapshot.dump(hosted))) == state_of(hosted)
 
 
 async def test_every_field_is_stored_and_documented_or_else_derived():
@@ -60,7 +60,7 @@ async def test_every_field_is_stored_and_documented_or_else_derived():
         await drive([hub], part, 25)
         world = hub.world("default")
         fields |= {f.name for record in records_in(world) for f in dataclasses.fields(record) if f.name[0] != "_"}
-        stored |= set(re.findall(r'"(\w+)":', b"".join(snapshot.dump(Realm(world))).decode()))
+        stored |= set(re.findall(r'"(\w+)":', b"".join(snapshot.dump(HostedWorld(world))).decode()))
     assert {"held", "losses", "until", "offsets", "restores"} <= fields
     fields -= DERIVED | {"measurements"}
     assert fields - stored == set()
@@ -90,7 +90,7 @@ async def test_a_world_of_many_parts_comes_back_whole():
     await hub.call(
         "default", calls.WriteSeries(process="p", epoch=0, serial=1, start=0, step=1, steps=1, values=values)
     )
-    parts = list(snapshot.dump(Realm(hub.world("default"))))
+    parts = list(snapshot.dump(HostedWorld(hub.world("default"))))
     assert state_of(snapshot.load(iter(parts)).world) == state_of(hub.world("default"))
     with pytest.raises(ValueError, match="lacks a part"):
         snapshot.load(iter(parts[:-1]))

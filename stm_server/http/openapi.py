@@ -4,10 +4,10 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from stm_server.access import Access
+from stm_server.hosted import CALLS
+from stm_server.http.access import Access
 from stm_server.protocol import calls
 from stm_server.protocol.base import MAX_BATCH, Message
-from stm_server.realm import CALLS
 
 _REFERENCE = "#/components/schemas/{model}"
 _ERRORS = {

@@ -23,7 +23,7 @@ class Order(NamedTuple, Generic[Reply]):
 
 
 @dataclass(slots=True)
-class Realm:
+class HostedWorld:
     world: World
     owners: dict[str, str] = field(default_factory=dict)
     """The caller that each process joined with. It holds the name until the process leaves."""

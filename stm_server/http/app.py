@@ -10,13 +10,13 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, PlainTextResponse
 from pydantic import ValidationError
 
-from stm_server import openapi
-from stm_server.access import Access
-from stm_server.api import CsvWriter, FileReader, routes
-from stm_server.gate import Gate, refusal
+from stm_server.http import openapi
+from stm_server.http.access import Access
+from stm_server.http.admission import Admission, refusal
+from stm_server.http.logs import log_event
+from stm_server.http.metrics import Metrics
+from stm_server.http.routes import CsvWriter, FileReader, routes
 from stm_server.hub import Hub
-from stm_server.logs import log_event
-from stm_server.metrics import Metrics
 from stm_server.protocol.errors import InvalidError, StmError
 
 _MOST_PROBLEMS = 5
@@ -53,7 +53,7 @@ def create_app(
     )
     app.access, metrics = access or Access(), Metrics(hub)
     hub.listeners.append(log_event)
-    app.add_middleware(Gate, access=app.access, count=metrics.count_reply)
+    app.add_middleware(Admission, access=app.access, count=metrics.count_reply)
     app.include_router(routes(hub, read_file, write_csv))
 
     @app.get("/healthz")

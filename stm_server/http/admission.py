@@ -9,8 +9,8 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from stm_server.access import Access, UnknownCallerError
-from stm_server.limits import check_nesting, check_size, looks_like_json
+from stm_server.http.access import Access, UnknownCallerError
+from stm_server.http.limits import check_nesting, check_size, looks_like_json
 from stm_server.protocol.errors import DeniedError, StmError
 
 _log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ def refusal(error: StmError) -> JSONResponse:
     return JSONResponse(error.body(), error.status, headers | ({"Retry-After": "1"} if error.status == 503 else {}))
 
 
-class Gate:
+class Admission:
     """Checks access and then the body, so that a stranger's upload is never read. Sets `request.state.caller`."""
 
     def __init__(self, app: ASGIApp, access: Access, count: Callable[[int], None]) -> None:

@@ -1,0 +1,1 @@
+"""The HTTP face of the server: routes, access, limits, logs and metrics."""
