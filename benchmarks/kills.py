@@ -118,7 +118,7 @@ async def _kill(
     with TemporaryDirectory() as copy:
         shutil.copytree(folder, copy, dirs_exist_ok=True)
         await asyncio.to_thread(server.start)
-        while any(witness.last_called[name] < dead for name in plan.briefing.clients):
+        while any(witness.last_called[name] < dead for name in plan.document.clients):
             await asyncio.sleep(0.01)
         await settle(observer)
         seconds = time.monotonic() - began

@@ -106,15 +106,15 @@ async def _play(plan: Plan, dice: random.Random, tally: Counter[str]) -> list[st
     hub, loop = Hub(), asyncio.get_running_loop()
     await hub.call("default", plan.configure)
     timekeeper = asyncio.create_task(hub.keep_time())
-    links = {name: _Unreliable(hub, dice, tally) for name in (*plan.briefing.clients, "sensors")}
+    links = {name: _Unreliable(hub, dice, tally) for name in (*plan.document.clients, "sensors")}
     alive: dict[str, tuple[LogicalProcess, asyncio.Task[None]]] = {}
 
     def start(name: str) -> None:
-        model = plan.briefing.model(name, plan.briefing.clients[name])
+        model = plan.document.model(name, plan.document.clients[name])
         process = LogicalProcess(name, model, links[name], threaded=False)
         alive[name] = process, asyncio.create_task(process.run())
 
-    for name in plan.briefing.clients:
+    for name in plan.document.clients:
         start(name)
     posted = 0
     for tick in range(1, _TICKS + 1):
@@ -125,7 +125,7 @@ async def _play(plan: Plan, dice: random.Random, tally: Counter[str]) -> list[st
             report = calls.Report(variable=variable, value=dice.uniform(0, 1500), start=start_s)
             await insist(links["sensors"], calls.Measure(items=[report]))
             posted += 1
-        victim, fate = dice.choice(list(plan.briefing.clients)), dice.random()
+        victim, fate = dice.choice(list(plan.document.clients)), dice.random()
         if fate < 0.25:
             links[victim].cut_off_until = loop.time() + dice.uniform(1, 12)
             tally["partitions"] += 1
@@ -184,7 +184,7 @@ def _cancelled_estimates(world: World, name: str, process: LogicalProcess, first
     trajectory, problems = process._trajectory, []
     numbers = range(int(first // 60), int(world.processes[name].ahead_to // 60))
     steps = [trajectory.steps[number] for number in numbers]
-    for variable, values in columns(steps)[0].items():
+    for variable, values in columns(steps, process.model.resting)[0].items():
         line = world.variables[variable].estimates.by_writer[name]
         if [estimate[0] for _, _, estimate in line.within(first, numbers.stop * 60)] != values:
             problems.append(f"{name}'s estimates of {variable} are not those of its present run")

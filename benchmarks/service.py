@@ -66,11 +66,11 @@ async def _cascades(server: Server, rounds: int) -> tuple[list[float], list[floa
     plan, line = make_plan(load_scenario("influx", {})), await Line.to(server.url)
     await line.send("PUT ", plan.configure.model_dump_json(exclude_unset=True).encode())
     with ExitStack() as stack:
-        for name in plan.briefing.clients:
+        for name in plan.document.clients:
             stack.callback(
                 stack.enter_context(subprocess.Popen([*ADHOCSIM, "client", server.url, "--name", name])).kill
             )
-        while len((await line.call("GET /processes"))["items"]) < len(plan.briefing.clients):
+        while len((await line.call("GET /processes"))["items"]) < len(plan.document.clients):
             await asyncio.sleep(0.5)
         # One more process hears its notices as the others do, and can say when.
         probe = LightClient(await Line.to(server.url), _PROBE, ["flow:eb0"], [])

@@ -57,7 +57,7 @@ async def soak(days: int, day_s: int, folder: Path, overrides: Mapping[str, Any]
         transport = MemoryTransport(hub.call)
         await transport.send(plan.configure)
         real_world = RealWorld(plan.reality(), transport, threaded=False)
-        async with Fleet(plan.briefing, lambda _: transport, threaded=False) as fleet:
+        async with Fleet(plan.document, lambda _: transport, threaded=False) as fleet:
             await fleet.update(0)
             for day in range(1, days + 1):
                 started, steps = time.process_time(), 0

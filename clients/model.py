@@ -20,6 +20,8 @@ class Model(ABC):
     """
     initial: Mapping[str, float | Input] = {}
     """What `begin` would like to know, in the same form. These reads are not logged."""
+    resting: Mapping[str, float] = {}
+    """Prefixes of the variables that `observe` may leave out, each with the value that they then have."""
 
     @abstractmethod
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:

@@ -138,7 +138,7 @@ class LogicalProcess:
             await self._begin(self._firm if self._firm >= committed else present)
         first, last, trajectory = self._firm, goal + self._stride, self._trajectory
         inputs = await self._read(trajectory.inputs, first, last)
-        values, spreads = columns(await self._compute(trajectory.extend, first, inputs))
+        values, spreads = columns(await self._compute(trajectory.extend, first, inputs), self.model.resting)
         self._check_for_echoes(values)
         stamp = self._stamp(first, last)
         await self._transport.send(calls.WriteSeries.model_construct(**stamp, values=values, spreads=spreads))

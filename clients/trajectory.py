@@ -63,12 +63,17 @@ class Trajectory:
         self._position = number + 1
 
 
-def columns(steps: Sequence[Step]) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+def columns(
+    steps: Sequence[Step], resting: Mapping[str, float]
+) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
     """The steps' values and spreads, as a series for each variable."""
     values: dict[str, list[float]] = {}
     spreads: dict[str, list[float]] = {}
-    for name in steps[0].outputs:
-        series: list[Any] = [step.outputs.get(name, math.nan) for step in steps]
+    prefixes = tuple(resting)
+    stirred = sorted({name for step in steps for name in step.outputs if name.startswith(prefixes)}) if resting else []
+    gaps = {name: next(resting[prefix] for prefix in prefixes if name.startswith(prefix)) for name in stirred}
+    for name, gap in (dict.fromkeys(steps[0].outputs, math.nan) | gaps).items():
+        series: list[Any] = [step.outputs.get(name, gap) for step in steps]
         if isinstance(series[0], tuple):
             values[name], spreads[name] = map(list, zip(*series, strict=True))
         else:

@@ -12,7 +12,7 @@ from sim_core.errors import InputError
 from sim_core.formats.read_options import ReadOptions
 
 if TYPE_CHECKING:
-    from clients.traffic.briefing import Assignment, Briefing
+    from clients.traffic.document import Assignment, TrafficDocument
 
 
 def demo(
@@ -48,19 +48,19 @@ def client(
 
     from adhocsim.scenario.loading import suggest
     from adhocsim.scenario.networks import check_known
-    from clients.traffic.briefing import Assignment
+    from clients.traffic.document import Assignment
 
     if not (name or area):
         raise InputError("say who this client is with --name, or what it models with --area")
 
-    def choose(briefing: "Briefing") -> dict[str, Assignment]:
-        known = briefing.network.node
+    def choose(document: "TrafficDocument") -> dict[str, Assignment]:
+        known = document.network.node
         nodes = tuple(node for given in area or () for node in ([given] if given in known else given.split(",")))
         check_known("--area", "node", nodes, known)
-        if not nodes and name not in briefing.clients:
-            hint = suggest(name or "", briefing.clients) or ". Say what it models with --area"
+        if not nodes and name not in document.clients:
+            hint = suggest(name or "", document.clients) or ". Say what it models with --area"
             raise InputError(f"--name: the world's scenario has no client {name!r}{hint}")
-        part = Assignment(nodes=nodes) if nodes else briefing.clients[name or ""]
+        part = Assignment(nodes=nodes) if nodes else document.clients[name or ""]
         changes = {"engine": engine or part.engine, "replications": replications or part.replications}
         return {name or f"client-{uuid.uuid4().hex[:8]}": part.model_copy(update=changes)}
 
@@ -72,11 +72,11 @@ def fleet(url: Url, world: World = "default", token: Token = None) -> None:
     from adhocsim.running.ranks import my_share
 
     with my_share() as share:
-        _run_clients(url, world, token, lambda briefing: dict(list(briefing.clients.items())[share]))
+        _run_clients(url, world, token, lambda document: dict(list(document.clients.items())[share]))
 
 
 def _run_clients(
-    url: str, world: str, token: str | None, choose: Callable[["Briefing"], Mapping[str, "Assignment"]]
+    url: str, world: str, token: str | None, choose: Callable[["TrafficDocument"], Mapping[str, "Assignment"]]
 ) -> None:
     from adhocsim.running.connections import over_http
     from adhocsim.running.live import run_clients, until_stopped

@@ -25,7 +25,7 @@ async def demo(plan: Plan, speed: float, port: int, console: Console) -> None:
     console.print(plan.scenario.title, style="bold")
     for note in plan.notes:
         console.print(f"note: {note}", style="dim")
-    async with own_server(port) as url, over_http(url) as connect, Fleet(plan.briefing, connect) as fleet:
+    async with own_server(port) as url, over_http(url) as connect, Fleet(plan.document, connect) as fleet:
         console.print(f"Dashboard: {url}/    API: {url}/docs    Ctrl-C stops everything.")
         narrator = _Narrator(plan, connect("narrator"), console)
         helpers: list[asyncio.Task[None]] = []

@@ -6,7 +6,7 @@ from types import TracebackType
 from typing import Self
 
 from clients.process import LogicalProcess
-from clients.traffic.briefing import Assignment, Briefing
+from clients.traffic.document import Assignment, TrafficDocument
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
 from stm_server.protocol.errors import NotFoundError
@@ -19,16 +19,16 @@ class Fleet:
 
     def __init__(
         self,
-        briefing: Briefing,
+        document: TrafficDocument,
         connect: Callable[[str], Transport],
         members: Mapping[str, Assignment] | None = None,
         *,
         threaded: bool = True,
     ) -> None:
-        """`connect` makes the transport of the named client. `members` are by default all of the briefing's."""
-        self._briefing = briefing
+        """`connect` makes the transport of the named client. `members` are by default all of the document's."""
+        self._document = document
         self._connect = connect
-        self._members = briefing.clients if members is None else members
+        self._members = document.clients if members is None else members
         self._threaded = threaded
         self._present: dict[str, tuple[LogicalProcess, asyncio.Task[None]]] = {}
         self._tasks = asyncio.TaskGroup()
@@ -57,7 +57,7 @@ class Fleet:
             await asyncio.wait([task])
             await process.leave()
         arriving = [
-            LogicalProcess(name, self._briefing.model(name, part), self._connect(name), threaded=self._threaded)
+            LogicalProcess(name, self._document.model(name, part), self._connect(name), threaded=self._threaded)
             for name, part in self._members.items()
             if part.is_present(now) and name not in self._present
         ]

@@ -12,7 +12,7 @@ from adhocsim.running.fleet import Fleet
 from adhocsim.running.runner import settle
 from adhocsim.scenario.plan import Plan
 from clients.feeds.real_world import RealWorld
-from clients.traffic.briefing import Assignment, Briefing, await_briefing
+from clients.traffic.document import Assignment, TrafficDocument, await_document
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
 from stm_server.protocol.errors import NotFoundError
@@ -31,11 +31,11 @@ def until_stopped(work: Coroutine[Any, Any, None]) -> None:
     asyncio.run(main())
 
 
-async def run_clients(connect: Connect, choose: Callable[[Briefing], Mapping[str, Assignment]]) -> None:
-    """Get the briefing from the server, and run the chosen clients until cancelled."""
+async def run_clients(connect: Connect, choose: Callable[[TrafficDocument], Mapping[str, Assignment]]) -> None:
+    """Get the document from the server, and run the chosen clients until cancelled."""
     transport = connect("fleet")
-    briefing = await await_briefing(transport)
-    async with Fleet(briefing, connect, choose(briefing)) as fleet:
+    document = await await_document(transport)
+    async with Fleet(document, connect, choose(document)) as fleet:
         await fleet.follow(transport)
 
 
@@ -69,7 +69,7 @@ async def live_origin(transport: Transport) -> datetime | None:
 async def await_clients(plan: Plan, transport: Transport) -> None:
     """Return once the clients that are due have joined and reached the horizon."""
     now = (await insist(transport, calls.GetWorld())).now
-    missing = {name for name, part in plan.briefing.clients.items() if part.is_present(now)}
+    missing = {name for name, part in plan.document.clients.items() if part.is_present(now)}
     while missing := missing - {process.name for process in (await insist(transport, calls.GetProcesses())).items}:
         await asyncio.sleep(0.25)
     await settle(transport)

@@ -35,7 +35,7 @@ async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None,
     try:
         await insist(observer, plan.configure)
         await real_world.resume()
-        async with Fleet(plan.briefing, connect, threaded=threaded) as fleet:
+        async with Fleet(plan.document, connect, threaded=threaded) as fleet:
             while True:
                 await fleet.update(real_world.now, in_turn)
                 await settle(observer)

@@ -1,8 +1,8 @@
-"""A scenario, resolved: the settings of its world, the briefing of its clients, and its real world."""
+"""A scenario, resolved: the settings of its world, the document of its clients, and its real world."""
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +12,7 @@ from adhocsim.scenario.assignments import assign
 from adhocsim.scenario.networks import build_network, check_known
 from adhocsim.scenario.schema import Scenario
 from clients.traffic.area_model import WARM_UP_S
-from clients.traffic.briefing import Briefing
+from clients.traffic.document import TrafficDocument
 from clients.traffic.realities import Replay, Script, Simulation
 from sim_core.area import Area
 from sim_core.engines import check_engine, find_engine
@@ -31,12 +31,20 @@ _QUANTITIES = ("flow", "speed", "density", "queue")
 class Plan:
     scenario: Scenario
     network: Network
-    """As the real world has it. The briefing's also holds what history has taught."""
-    briefing: Briefing
+    """As the real world has it. The document's also holds what history has taught."""
+    briefing: TrafficDocument
     configure: Configure
     recording: Measurements | None
     hidden: frozenset[str]
     notes: tuple[str, ...]
+
+    @property
+    def document(self) -> TrafficDocument:
+        return self.briefing
+
+    def with_document(self, **changes: object) -> "Plan":
+        """The same world, with other clients or other options for them."""
+        return replace(self, briefing=self.document.model_copy(update=changes))
 
     @property
     def interval(self) -> float:
@@ -116,7 +124,7 @@ def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
     if live and origin:
         start_s = datetime.now().timestamp() - origin.timestamp()
     learned = learn(network, history, hidden, origin=origin, start_s=start_s, horizon_s=scenario.horizon)
-    briefing = Briefing(
+    document = TrafficDocument(
         title=scenario.title,
         network=learned.network,
         clients=assign(scenario, network),
@@ -139,12 +147,12 @@ def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
         max_lateness=max(scenario.max_lateness, 2 * interval),
         clock="wall" if live else "manual",
         origin=origin,
-        watch=_watch(scenario, network, briefing, learned.priors),
-        document=briefing.model_dump(mode="json", exclude_defaults=False),
+        watch=_watch(scenario, network, document, learned.priors),
+        document=document.model_dump(mode="json", exclude_defaults=False),
     )
     files = [measurements for measurements in (recording, history) if measurements]
     notes = dict.fromkeys((*network.notes, *(note for file in files for note in file.notes), *learned.notes))
-    return Plan(scenario, network, briefing, configure, recording, hidden, tuple(notes))
+    return Plan(scenario, network, document, configure, recording, hidden, tuple(notes))
 
 
 def _interval(scenario: Scenario, recording: Measurements | None) -> float:
@@ -169,9 +177,9 @@ def _rules(scenario: Scenario, interval: float) -> dict[str, Rule]:
     }
 
 
-def _watch(scenario: Scenario, network: Network, briefing: Briefing, priors: dict[str, Prior]) -> list[str]:
+def _watch(scenario: Scenario, network: Network, document: TrafficDocument, priors: dict[str, Prior]) -> list[str]:
     """The flow of every detected or watched link, and the speed of those watched, or measured in the past."""
-    clients = briefing.clients.values()
+    clients = document.clients.values()
     nodes = {node for client in clients for node in client.nodes}
     nodes |= {network.link[link].target for client in clients if client.journey for link in client.journey.route}
     variables = [name for name in scenario.watch if name not in network.link and name.split(":")[0] in _QUANTITIES]

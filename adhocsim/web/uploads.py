@@ -18,12 +18,12 @@ _MOST_BYTES = 32 * 2**20
 def read_upload(body: bytes, query: Mapping[str, str], settings: Settings) -> list[Report]:
     """The query holds reading options. In a world without a network, a detector is taken to be named for its link."""
     # Imported here, so that a server starts without NumPy.
-    from clients.traffic.briefing import Briefing
+    from clients.traffic.document import TrafficDocument
     from clients.traffic.realities import reports_of
     from sim_core.formats.detectors import read_measurements
 
     try:
-        network = Briefing.model_validate(settings.document).network
+        network = TrafficDocument.model_validate(settings.document).network
     except ValidationError:
         network = None
     try:
