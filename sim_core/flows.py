@@ -1,15 +1,19 @@
 """Where the turn shares send traffic, leaving aside how long it takes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.engines.base import Floats
-from sim_core.network import Link, Turn
+from sim_core.network import Link, Network, Turn
 
 _MOST_LINKS_PASSED = 2000
 """Ends the sum for traffic that circles for ever."""
+_LAST_RESORT = 1e-2
+"""A ramp that the map lacks is this much less likely to be busy than one that it shows. Any small number will do."""
 
 
 class Flows:
@@ -17,20 +21,27 @@ class Flows:
 
     def __init__(self, links: Sequence[Link], turns: Iterable[Turn]) -> None:
         index = {link.id: i for i, link in enumerate(links)}
-        used = [turn for turn in turns if turn.share]
-        self._sources = np.array([index[turn.source] for turn in used], np.intp)
-        self._targets = np.array([index[turn.target] for turn in used], np.intp)
-        self._shares = np.array([turn.share for turn in used])
-        self.fed = np.bincount(self._targets, minlength=len(links)) > 0
+        self.turns = [turn for turn in turns if turn.share]
+        """`sources`, `targets` and `shares` follow these."""
+        self.sources = np.array([index[turn.source] for turn in self.turns], np.intp)
+        self.targets = np.array([index[turn.target] for turn in self.turns], np.intp)
+        self.shares = np.array([turn.share for turn in self.turns])
+        self.fed = np.bincount(self.targets, minlength=len(links)) > 0
         """Whether any traffic turns into each link."""
+
+    def under(self, shares: Floats) -> Self:
+        """The same turns with other shares."""
+        other = copy(self)
+        other.shares = shares
+        return other
 
     def onward(self, flow: Floats) -> Floats:
         """What the links just upstream send into each link."""
-        if flow.ndim == 1:
-            return np.bincount(self._targets, self._shares * flow[self._sources], len(flow)).astype(float, copy=False)
-        sent = np.zeros_like(flow)
-        np.add.at(sent, self._targets, self._shares[:, None] * flow[self._sources])
-        return sent
+        return _carry(flow, self.sources, self.targets, self.shares)
+
+    def back(self, values: Floats) -> Floats:
+        """The values of the links just downstream, each weighted by the share that turns into it."""
+        return _carry(values, self.targets, self.sources, self.shares)
 
     def from_upstream(self, known: Floats) -> Floats:
         """What reaches each link from the nearest links upstream where `known` is not NaN."""
@@ -41,8 +52,7 @@ class Flows:
         here = np.equal.outer(np.arange(len(self.fed)), links).astype(float)
         reached = here.copy()
         for _ in range(_MOST_LINKS_PASSED):
-            here, ahead = np.zeros_like(here), here
-            np.add.at(here, self._sources, self._shares[:, None] * ahead[self._targets])
+            here = self.back(here)
             reached += here
             if here.max(initial=0) < 1e-3:
                 break
@@ -60,11 +70,62 @@ class Flows:
 
         Only the share `passing` of a link's flow reaches its end, and the share `entering` of what turns in stays.
         """
-        flow = np.zeros_like(added)
+        if known is not None:
+            free = np.isnan(known)
+            added, entering = np.where(free, added, known), entering * free
+        flow = wave = added
         for _ in range(_MOST_LINKS_PASSED):
-            before, flow = flow, added + entering * self.onward(passing * flow)
-            if known is not None:
-                flow = np.where(np.isnan(known), flow, known)
-            if np.abs(flow - before).max() < 1e-3:
+            if np.abs(wave).max(initial=0) < 1e-3:
                 break
+            wave = entering * self.onward(passing * wave)
+            flow = flow + wave
         return flow
+
+    def explain(self, reach: Floats, excess: Floats, noise: Floats, joining: Floats, turning: Floats) -> Floats:
+        """The likeliest extra flow at the start of each link, given that stations count an `excess`.
+
+        This is generalised least squares. `reach` is that of the stations, and the rest are variances: of each
+        station's count, of the flow that joins each link, and of the flow that turns into it. What turns into one
+        link is missing from its siblings.
+        """
+        weights = turning[self.targets]
+        shares = weights / np.maximum(np.bincount(self.sources, weights)[self.sources], 1e-12)
+        siblings = _carry(_carry(reach.T, self.targets, self.sources, shares), self.sources, self.targets, weights)
+        covariance = (joining + np.bincount(self.targets, weights, len(joining)))[:, None] * reach.T - siblings
+        extra: Floats = covariance @ np.linalg.solve(reach @ covariance + np.diag(noise), excess)
+        return extra
+
+
+def _carry(values: Floats, origins: NDArray[np.intp], ends: NDArray[np.intp], weights: Floats) -> Floats:
+    """For each link, the weighted sum of the values at the origins of the steps that end there."""
+    if values.ndim == 1:
+        return np.bincount(ends, weights * values[origins], len(values)).astype(float, copy=False)
+    columns = values.shape[1]
+    cells = (ends[:, None] * columns + np.arange(columns)).ravel()
+    sums = np.bincount(cells, (weights[:, None] * values[origins]).ravel(), values.size)
+    return sums.astype(float, copy=False).reshape(values.shape)
+
+
+def balance(network: Network, starts: Floats, known: Mapping[str, Floats]) -> Floats:
+    """[link, start]: the flows that the network's demand gives, brought into line with those `known` by link.
+
+    What the stations count beyond that demand is put down to the entries and turns that nobody counts, each by its
+    size. Only where there are none does traffic appear or vanish along the road.
+    """
+    flows, index = Flows(network.links, network.turns), {link.id: i for i, link in enumerate(network.links)}
+    added, pinned = np.zeros((len(index), len(starts))), np.full((len(index), len(starts)), np.nan)
+    open_ended = ~flows.fed
+    for entry in network.entries:
+        added[index[entry.link]] = [entry.rate_vph(time) for time in starts.tolist()]
+        open_ended[index[entry.link]] = True
+    for link, flow_vph in known.items():
+        pinned[index[link]] = flow_vph
+    counted = ~np.isnan(pinned).any(axis=1)
+    added = np.where((counted & ~flows.fed)[:, None], pinned, added)
+    stations = np.flatnonzero(counted & flows.fed)
+    if stations.size:
+        size = np.array([link.saturation_vph for link in network.links]) ** 2
+        joining = size * np.where(open_ended, 1.0, _LAST_RESORT**2) * (flows.fed | ~counted)
+        excess = pinned[stations] - flows.steady(added)[stations]
+        added += flows.explain(flows.reach(stations), excess, np.zeros(len(stations)), joining, size)
+    return np.where(np.isnan(pinned), np.maximum(flows.steady(added), 0.0), pinned)

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from sim_core.flows import balance
+from sim_core.generators.motorway import motorway
+from sim_core.network import Link, Node, Turn
+
+
+def with_ramps():
+    """An off-ramp leaves before eb2, with a guessed tenth of the traffic, and an on-ramp joins eb5."""
+    road = motorway()
+    ramps = [
+        Link(id="off", source="x2", target="town", length_m=300),
+        Link(id="on", source="town", target="x5", length_m=300),
+    ]
+    turns = [turn.model_copy(update={"share": 0.9}) if turn.source == "eb1" else turn for turn in road.turns]
+    return road.replace(
+        nodes=[*road.nodes, Node(id="town", x_m=2000, y_m=300)],
+        links=[*road.links, *ramps],
+        turns=[*turns, Turn(source="eb1", target="off", share=0.1), Turn(source="on", target="eb5", share=1)],
+    )
+
+
+def balanced(network, **known):
+    flows = balance(network, np.zeros(1), {link: np.array([flow]) for link, flow in known.items()})
+    return dict(zip(network.link, flows[:, 0], strict=True))
+
+
+def test_without_stations_the_demand_follows_the_turn_shares():
+    flows = balanced(with_ramps())
+    assert (flows["off"], flows["on"], flows["eb10"]) == pytest.approx((240, 0, 2160))
+
+
+def test_what_stations_do_not_explain_goes_to_the_ramps_that_nobody_counts():
+    flows = balanced(with_ramps(), eb0=3000, eb3=2200, eb7=2900)
+    assert (flows["off"], flows["eb4"], flows["on"], flows["eb10"]) == pytest.approx((800, 2200, 700, 2900), abs=5)
+
+
+def test_a_counted_off_ramp_takes_its_traffic_from_the_main_road():
+    assert balanced(with_ramps(), eb0=3000, off=50)["eb2"] == pytest.approx(2950, abs=5)
+
+
+def test_traffic_appears_along_a_road_that_has_no_ramps():
+    assert balanced(motorway(), eb2=2400, eb6=3200)["eb4"] == pytest.approx(2800, abs=5)
