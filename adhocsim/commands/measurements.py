@@ -50,7 +50,8 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
 
 @with_reading_flags
 def measurements(
-    file: Annotated[Path, typer.Argument(help="A CSV, gzip, xlsx or SUMO induction loop file.")],
+    file: Annotated[Path, typer.Argument(help="A CSV, gzip, xlsx, Parquet or SUMO induction loop file.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a .csv or .parquet file instead.")] = None,
     *,
     reading: ReadOptions,
 ) -> None:
@@ -60,6 +61,9 @@ def measurements(
     found = read_measurements(file, reading)
     for note in found.notes:
         typer.echo(f"note: {note}", err=True)
+    if out:
+        found.write(out)
+        return
     # The plain layout is UTF-8, whatever the terminal's locale is.
     sys.stdout.buffer.writelines(chunk.encode(errors="replace") for chunk in found.plain_csv())
     sys.stdout.buffer.flush()

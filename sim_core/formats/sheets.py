@@ -1,4 +1,4 @@
-"""Turns delimited text and xlsx workbooks into numbered rows of trimmed cells."""
+"""Turns delimited text, xlsx workbooks and Parquet into numbered rows of trimmed cells."""
 
 import csv
 import io
@@ -14,9 +14,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from sim_core.errors import InputError
+from sim_core.formats import parquet
 from sim_core.formats.text import MAX_BYTES, EncodingError, decode, read_at_most, scan_xml
 
-MAX_ROWS = 5_000_000
+MAX_ROWS = 25_000_000
 MAX_COLUMNS = 20_000
 HEAD_ROWS = 60
 """A table's header must be among this many filled rows."""
@@ -46,6 +47,8 @@ class Sheet:
     """The limit that the file was opened under, which also bounds what is made from it."""
     code_page_unknown: bool = False
     """The file is not Unicode, so only its ASCII characters can be trusted."""
+    decimal_mark: str | None = None
+    """Known where the file holds numbers and not their spelling."""
 
     def check_room(self, rows: int, columns: int, bytes_per_cell: int = 8) -> None:
         """A few bytes can describe a huge sparse table, so its size is checked before it is made."""
@@ -62,7 +65,9 @@ class Sheet:
 def split_sheets(data: bytes, name: str, encoding: str | None = None, max_bytes: int = MAX_BYTES) -> list[Sheet]:
     """The sheets of a file, whose kind is told from its content."""
     if data.startswith(b"PK\x03\x04"):
-        return _workbook_sheets(data, name, max_bytes)
+        return _workbook_sheets(data, name, min(max_bytes, MAX_BYTES))
+    if data.startswith(parquet.MAGIC):
+        return [Sheet(name, partial(_parquet_rows, data, name, max_bytes), max_bytes=max_bytes, decimal_mark=".")]
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     try:
@@ -73,6 +78,13 @@ def split_sheets(data: bytes, name: str, encoding: str | None = None, max_bytes:
     sheet = _text_sheet(decode(data, name, "latin-1"), name, max_bytes)
     sheet.code_page_unknown = True
     return [sheet]
+
+
+def _parquet_rows(data: bytes, name: str, max_bytes: int) -> Iterator[Row]:
+    for line, cells in enumerate(parquet.parquet_rows(data, name, MAX_ROWS, max_bytes), 1):
+        _check_size(line, len(cells), name)
+        if any(cells):
+            yield Row(line, cells)
 
 
 def _text_sheet(text: str, name: str, max_bytes: int) -> Sheet:
@@ -96,7 +108,7 @@ def _text_rows(text: str, separator: str, name: str) -> Iterator[Row]:
     try:
         for cells in reader:
             _check_size(line, len(cells), name)
-            if any(cells := [cell.strip() for cell in cells]):
+            if any(cells := list(map(str.strip, cells))):
                 yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:

@@ -3,9 +3,10 @@
 import re
 import sys
 import unicodedata
+from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,11 +16,12 @@ from numpy.typing import NDArray
 from sim_core.errors import InputError
 from sim_core.formats.export import unescape
 from sim_core.formats.numerals import MISSING, decimal_mark, parse_number, reads_either_way
-from sim_core.formats.read_options import setting
+from sim_core.formats.read_options import refusal, setting
 from sim_core.formats.sheets import Row, Sheet, split_sheets
 from sim_core.formats.text import read_bytes
 
 _T = TypeVar("_T")
+_BATCH_ROWS = 256
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale|average|mean):?", re.IGNORECASE)
 
 
@@ -49,16 +51,17 @@ class Table:
     def __init__(self, sheet: Sheet, header: Row, wanted: Iterable[int], mark: str | None = None) -> None:
         self.sheet = sheet
         self.header = header.cells
-        self.lines: list[int] = []
+        self.lines = array("i")
         self.notes: list[str] = []
         self.columns: dict[int, list[str]] = {column: [] for column in wanted}
-        self._mark = mark
-        for line, cells in self._body(header):
-            self.lines.append(line)
+        self._mark = mark or sheet.decimal_mark
+        body = self._body(header)
+        while batch := list(islice(body, _BATCH_ROWS)):
+            self.lines.extend([row.line for row in batch])
             sheet.check_room(len(self.lines), len(self.columns))
             sheet.check_room(len(self.lines), len(self.header), bytes_per_cell=1)
             for column, kept in self.columns.items():
-                kept.append(sys.intern(cells[column]))
+                kept.extend([sys.intern(row.cells[column]) for row in batch])
 
     def _body(self, header: Row) -> Iterator[Row]:
         """Rows as wide as the header, less repeats of the header, totals and a footer."""
@@ -70,7 +73,10 @@ class Table:
             line, cells = row
             if line <= header.line or cells == header.cells:
                 continue
-            first = next(filter(None, cells))
+            first = cells[0] or next(filter(None, cells))
+            if len(cells) == width and cells[-1] and not footer and not _TOTAL.fullmatch(first):
+                yield row
+                continue
             if width > 1 and _is_remark(cells):
                 footer.append(row)
             elif _TOTAL.fullmatch(first) and not any(re.search(r"\d[:/-]\d", cell) for cell in cells):
@@ -94,21 +100,22 @@ class Table:
         if lines:
             self.notes.append(f"{what}: {len(lines)} in {Path(self.sheet.place).name}, from line {min(lines)}.")
 
-    def error(self, row: int, column: int, problem: str) -> InputError:
+    def error(self, row: int, column: int, problem: str, **trial: object) -> InputError:
         """The error for one cell, where `problem` continues a sentence that starts with its content."""
         cell = self.columns[column][row]
-        return InputError(
+        return refusal(
             f"{self.sheet.place}, line {self.lines[row]}, column {quoted(self.header[column])}: "
-            f"{quoted(cell) if cell else 'the empty cell'} {problem}"
+            f"{quoted(cell) if cell else 'the empty cell'} {problem}",
+            trial,
         )
 
-    def parsed(self, column: int, parse: Callable[[str], _T | None], problem: str) -> list[_T]:
+    def parsed(self, column: int, parse: Callable[[str], _T | None], problem: str, **trial: object) -> list[_T]:
         """A column through `parse`, which sees each distinct cell once and refuses it by returning None."""
         cells = self.columns[column]
         values = {}
         for cell in dict.fromkeys(cells):
             if (value := parse(cell)) is None:
-                raise self.error(cells.index(cell), column, problem)
+                raise self.error(cells.index(cell), column, problem, **trial)
             values[cell] = value
         return [values[cell] for cell in cells]
 
@@ -122,7 +129,7 @@ class Table:
         """A column of identifiers. Whole numbers that a spreadsheet made 12.0 or 1,234 are restored."""
         distinct = set(self.columns[column])
         if self.sheet.code_page_unknown:
-            self.parsed(column, lambda cell: cell.isascii() or None, UNKNOWN_CODE_PAGE)
+            self.parsed(column, lambda cell: cell.isascii() or None, UNKNOWN_CODE_PAGE, encoding="latin-1")
         names = {cell: unescape(cell) for cell in distinct} | self._restored(column, distinct)
         return self.parsed(
             column,
@@ -162,6 +169,7 @@ class Table:
             column,
             "may hold a decimal mark or a thousands separator. Save the file without thousands separators "
             f"or, for measurements, {setting('decimal', 'point or comma')}.",
+            decimal="comma" if "." in doubtful else "point",
         )
 
     @cached_property

@@ -11,7 +11,7 @@ from xml.parsers import expat
 from sim_core.errors import InputError
 
 MAX_BYTES = 256 * 2**20
-"""The most that a file may hold after decompression. A day of a whole PeMS district fits."""
+"""The most that a file may hold after decompression."""
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -54,7 +54,7 @@ def read_at_most(read: Callable[[int], bytes], max_bytes: int, name: str) -> byt
         data.write(piece)
         if data.tell() > max_bytes:
             raise InputError(
-                f"{name}: holds more than the limit of {max_bytes / 2**20:.3g} MiB once unpacked. Split it."
+                f"{name}: holds more than the limit of {max_bytes / 2**20:.4g} MiB once unpacked. Split it."
             )
     return data.getvalue()
 

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,7 +19,7 @@ _Key = TypeVar("_Key", bound=Hashable)
 _NO_NAME = frozenset({"", "nan", "n/a", "#n/a", "null", "#div/0!", "#ref!", "#value!", "#name?"})
 
 
-def _numbered(keys: Sequence[_Key]) -> tuple[list[_Key], Indexes]:
+def _numbered(keys: Iterable[_Key]) -> tuple[list[_Key], Indexes]:
     numbers: dict[_Key, int] = {}
     index = np.array([numbers.setdefault(each, len(numbers)) for each in keys], np.intp)
     return list(numbers), index
@@ -30,13 +30,18 @@ def read_channels(
 ) -> tuple[list[tuple[str, str]], Indexes]:
     """The distinct (detector, lane) pairs, and which of them each entry belongs to."""
     blank = [""] * len(table.lines)
-    sites = blank if layout.series[0].detector else _respelled(layout, _sites(layout, table, path), time_s)
+    if not layout.series[0].detector:
+        sites = _within_sites(layout, table, _respelled(layout, _sites(layout, table, path), time_s), time_s)
+    elif (column := layout.column("detector")) is not None and len(set(table.columns[column])) > 1:
+        sites = [f"{site}/" for site in table.names(column)]
+    else:
+        sites = blank
     if (column := layout.column("direction")) is not None:
-        sites = _with_directions(sites, table.names(column))
+        sites = _with_directions(sites, table, column)
     lanes = blank if (column := layout.column("lane")) is None else table.names(column)
-    pairs, pair = _numbered(list(zip(sites, lanes, strict=True)))
+    pairs, pair = _numbered(zip(sites, lanes, strict=True))
     channels, channel = _numbered(
-        [(series.detector + site, series.lane + lane) for series in layout.series for site, lane in pairs]
+        [(site + series.detector, series.lane + lane) for series in layout.series for site, lane in pairs]
     )
     return channels, channel.reshape(len(layout.series), -1)[:, pair].ravel()
 
@@ -45,12 +50,14 @@ def _sites(layout: Layout, table: Table, path: Path | None) -> list[str]:
     if columns := layout.roles.get("detector"):
         for column in columns:
             table.parsed(column, lambda cell: cell.lower() not in _NO_NAME or None, "does not name a detector")
+        if len(columns) == 1:
+            return table.names(columns[0])
         return ["/".join(parts) for parts in zip(*map(table.names, columns), strict=True)]
     name = layout.options.detector
     if not name:
         advice = f"{setting('detector_column', 'its column')}, or {setting('detector', 'its name')}"
         if path is None:
-            raise layout.error(f"names no detector among {layout.listing()}; {advice}.")
+            raise layout.error(f"names no detector among {layout.listing()}; {advice}.", detector="A")
         name = re.sub(r"(\.\w+)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
         layout.notes.append(f"No column names the detector, so it is called after the file; or else {advice}.")
     return [name] * len(table.lines)
@@ -74,12 +81,25 @@ def _respelled(layout: Layout, sites: list[str], time_s: Floats) -> list[str]:
     return [names[number] for number in site.tolist()]
 
 
-def _with_directions(sites: list[str], directions: list[str]) -> list[str]:
+def _within_sites(layout: Layout, table: Table, detectors: list[str], time_s: Floats) -> list[str]:
+    """Where sites number their detectors from 1, it takes both to name one."""
+    if (column := layout.column("site")) is None or "detector" not in layout.roles:
+        return detectors
+    sites = table.columns[column]
+    if len(set(zip(sites, detectors, strict=True))) == len(set(detectors)):
+        return detectors
+    moments = list(zip(detectors, time_s.tolist(), strict=False))
+    if len(set(zip(sites, moments, strict=True))) == len(set(moments)):
+        return detectors  # A site was renamed.
+    return [f"{site}/{detector}" for site, detector in zip(table.names(column), detectors, strict=True)]
+
+
+def _with_directions(sites: list[str], table: Table, column: int) -> list[str]:
     """The two directions of a road are different links, so a site that counts both is two detectors."""
-    seen = defaultdict(set)
-    for site, direction in zip(sites, directions, strict=True):
-        seen[site].add(direction)
-    return [f"{site}/{way}" if len(seen[site]) > 1 else site for site, way in zip(sites, directions, strict=True)]
+    ways = Counter(site for site, _ in set(zip(sites, table.columns[column], strict=True)))
+    if max(ways.values()) == 1:
+        return sites
+    return [f"{site}/{way}" if ways[site] > 1 else site for site, way in zip(sites, table.names(column), strict=True)]
 
 
 def sum_lanes(

@@ -1,6 +1,5 @@
 """Places rows on a grid of equal intervals, in seconds elapsed since the first midnight."""
 
-from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -8,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from sim_core.errors import InputError
+from sim_core.formats.detectors.dates import Blame
 from sim_core.formats.detectors.layout import Layout
 from sim_core.formats.detectors.measurements import Floats, Indexes
 from sim_core.formats.detectors.stamps import DAY_S
@@ -18,21 +17,22 @@ from sim_core.formats.read_options import setting
 _EPOCH = datetime(1970, 1, 1)
 _TOLERANCE_S = 0.002
 
-Blame = Callable[[int, str], InputError]
-"""Makes the error for the row of an entry."""
-
 
 class Grid(NamedTuple):
     origin: datetime | None
     interval_s: float
     start_s: Floats
     """For each entry; NaN for one that is to be dropped."""
+    by_start: bool = False
+    """The rows have one time each, and nothing says where in its interval it lies."""
 
 
 def place(layout: Layout, times: Times, channel: Indexes, empty: NDArray[np.bool_], blame: Blame) -> Grid:
     """`channel` tells apart the detectors and lanes, each of which has one entry per interval."""
     options = layout.options
     zone = ZoneInfo(options.timezone) if options.timezone and times.dated else None
+    if times.dated and times.length_s is None and options.stamp in (None, "end"):
+        _close_days(layout, times, channel)
     if times.dateless:
         _check_one_day(times.wall_s, channel, blame)
     time_s = times.wall_s
@@ -55,8 +55,9 @@ def place(layout: Layout, times: Times, channel: Indexes, empty: NDArray[np.bool
         raise layout.error("has no complete interval")
     # Days are 23 to 25 hours long, so they lie on a grid only by the wall clock.
     _check_on_grid(wall_s - shift_s if interval_s > 3600 else start_s, interval_s, blame)
+    by_start = stamp is None and times.length_s is None
     if not times.dated:
-        return Grid(None, interval_s, start_s.round(3))
+        return Grid(None, interval_s, start_s.round(3), by_start)
     first = int(np.nanargmin(start_s))
     clock: tzinfo | None = zone
     if zone is None and times.offset_s is not None:
@@ -68,7 +69,31 @@ def place(layout: Layout, times: Times, channel: Indexes, empty: NDArray[np.bool
             )
     moment = (_EPOCH + timedelta(seconds=start_s[first])).replace(tzinfo=UTC).astimezone(clock or UTC)
     midnight = moment.replace(hour=0, minute=0, second=0, microsecond=0, fold=0)
-    return Grid(midnight.replace(tzinfo=clock), interval_s, (start_s - midnight.timestamp()).round(3))
+    return Grid(midnight.replace(tzinfo=clock), interval_s, (start_s - midnight.timestamp()).round(3), by_start)
+
+
+def _close_days(layout: Layout, times: Times, channel: Indexes) -> None:
+    """Move 00:00 to the end of its day, if that keeps each detector's rows closer together or in better order."""
+    midnight = times.wall_s % DAY_S == 0
+    if not midnight.any() or midnight.all() or times.offset_s is not None:
+        return
+    order = np.argsort(channel, kind="stable")
+    starts = np.flatnonzero(np.diff(channel[order], prepend=-1))
+
+    def spread_s(wall_s: Floats) -> tuple[float, float]:
+        span_s = np.maximum.reduceat(wall_s[order], starts) - np.minimum.reduceat(wall_s[order], starts)
+        return span_s.sum(), np.abs(_steps(wall_s, channel, order)).sum()
+
+    closed_s = times.wall_s + DAY_S * midnight
+    closed, written = spread_s(closed_s), spread_s(times.wall_s)
+    if times.mark_end or layout.options.stamp:
+        closes = closed < written
+    else:
+        # With no word that the times are ends, only rows that this puts in perfect order are proof.
+        closes = closed[0] == closed[1] <= written[0] < written[1] and not times.dateless
+    if closes:
+        times.wall_s, times.mark_end = closed_s, True
+        layout.notes.append("The times are the ends of their intervals, and 00:00 closes the day that its row names.")
 
 
 def _to_utc(wall_s: Floats, zone: ZoneInfo, channel: Indexes) -> Floats:
@@ -135,7 +160,7 @@ def _usual_step(layout: Layout, time_s: Floats, channel: Indexes, blame: Blame) 
     steps_s = _steps(time_s, channel, order)
     moving = steps_s > 0
     if not moving.any():
-        raise layout.error(f"has one time per detector, which does not show the interval; {advice}.")
+        raise layout.error(f"has one time per detector, which does not show the interval; {advice}.", interval_s=900)
     sizes_s, frequency = np.unique(steps_s[moving], return_counts=True)
     interval_s = float(sizes_s[frequency * 5 >= frequency.max()][0])
     if not 1 <= interval_s <= DAY_S:
@@ -166,6 +191,7 @@ def _check_not_last_moment(wall_s: Floats, interval_s: float, blame: Blame) -> N
             0,
             f"the times fall just before multiples of {interval_s:g} s, so they may mark the ends of "
             f"their intervals; {setting('stamp', 'end or start')}.",
+            stamp="end",
         )
 
 

@@ -1,14 +1,17 @@
 """Counts and speeds on a grid of intervals and detectors."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.errors import InputError
 from sim_core.formats.export import csv_chunks
+from sim_core.formats.parquet import write_parquet
 from sim_core.formats.tables import quoted
 
 Floats = NDArray[np.float64]
@@ -63,6 +66,34 @@ class Measurements:
         width = 3 if np.isnan(self.speed_kmh).all() else 4
         header = ("time", "detector", "count", "speed_kmh")[:width]
         return csv_chunks(header, (row[:width] for row in self._rows()))
+
+    def write(self, path: Path) -> None:
+        """Save the plain layout: as Parquet if the name ends in .parquet, else as CSV."""
+        unfinished = path.with_name(f".{path.name}.part")
+        try:
+            if path.suffix.lower() == ".parquet":
+                write_parquet(unfinished, self._batches())
+            else:
+                with unfinished.open("w", encoding="utf-8", errors="replace", newline="") as file:
+                    file.writelines(self.plain_csv())
+            unfinished.replace(path)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+        finally:
+            with suppress(OSError):
+                unfinished.unlink()
+
+    def _batches(self) -> Iterator[dict[str, object]]:
+        width = len(self.detectors)
+        step = max(2**18 // width, 1)
+        for rows in (slice(first, first + step) for first in range(0, len(self.start_s), step)):
+            times = [self.time_at(start_s) or start_s for start_s in self.start_s[rows].tolist()]
+            yield {
+                "time": [time for time in times for _ in range(width)],
+                "detector": self.detectors * len(times),
+                "count": self.count[rows].ravel(),
+                "speed_kmh": self.speed_kmh[rows].ravel(),
+            }
 
     def _rows(self) -> Iterator[tuple[str | float, str, float, float]]:
         for start_s, counts, speeds in zip(self.start_s.tolist(), self.count, self.speed_kmh, strict=True):

@@ -86,6 +86,19 @@ PRESETS = (
         columns="detectorid,starttime,volume,speed,occupancy,status",
     ),
     Preset(
+        "Paris road counts",
+        ReadOptions(stamp="end", interval_s=3600),
+        columns="Identifiant arc,Date et heure de comptage,Débit horaire",
+    ),
+    Preset(
+        "Paris road counts",
+        ReadOptions(detector_column="iu_ac", time_column="t_1h", stamp="end", interval_s=3600),
+        columns="iu_ac,t_1h,q",
+    ),
+    Preset("Madrid traffic measurements", ReadOptions(count_unit="vph"), columns="intensidad,ocupacion,carga"),
+    Preset("an NDW export", ReadOptions(count_unit="vph"), columns="start_meetperiode,gem_intensiteit"),
+    Preset("Darmstadt signal detectors", ReadOptions(columns="*Z"), columns="Datum,Uhrzeit,Bezeichnung,Intervall"),
+    Preset(
         "SUMO induction loop output",
         ReadOptions(count_column="nVehContrib", speed_unit="mps", time_unit="s"),
         columns="begin,end,id,nVehContrib",

@@ -1,46 +1,91 @@
 """From a file to measurements: open it, find its layout, read times and values, and put them on a grid."""
 
 import re
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from sim_core.errors import InputError
+from sim_core.formats import parquet
 from sim_core.formats.detectors.channels import read_channels, sum_lanes
-from sim_core.formats.detectors.intervals import Blame, place
-from sim_core.formats.detectors.layout import Layout, find_layout
+from sim_core.formats.detectors.counts import to_vehicles
+from sim_core.formats.detectors.dates import Blame
+from sim_core.formats.detectors.header import find_layout
+from sim_core.formats.detectors.intervals import place
+from sim_core.formats.detectors.layout import Layout
 from sim_core.formats.detectors.measurements import Floats, Indexes, Measurements, sum_columns
+from sim_core.formats.detectors.quality import drop_flagged, find_flags
 from sim_core.formats.detectors.times import read_times
-from sim_core.formats.detectors.values import read_values, vehicles_per_unit
-from sim_core.formats.read_options import ReadOptions, setting
+from sim_core.formats.detectors.values import read_values
+from sim_core.formats.read_options import OpenQuestionError, ReadOptions, refusal, setting
 from sim_core.formats.sheets import Row, Sheet, split_sheets
 from sim_core.formats.tables import NamedTable, Table
 from sim_core.formats.text import MAX_BYTES, decode, read_bytes, scan_xml
 from sim_core.network import Detector
 
+MAX_FILE_BYTES = 2**30
 _DEFAULTS = ReadOptions()
 _LOOP_ATTRIBUTES = ["begin", "end", "id", "nVehContrib", "speed"]
 
 
 def read_measurements(
-    source: Path | bytes, options: ReadOptions = _DEFAULTS, *, name: str = "", max_bytes: int = MAX_BYTES
+    source: Path | bytes, options: ReadOptions = _DEFAULTS, *, name: str = "", max_bytes: int = MAX_FILE_BYTES
 ) -> Measurements:
-    """Read a detector file of any supported kind, or refuse it with the cause and the option that helps.
+    """Read a detector file of any supported kind, or refuse it with the cause and all the options that help.
 
     `name` stands for the file in messages. `max_bytes` limits both the unpacked file and each array made.
     """
     name = name or ("the upload" if isinstance(source, bytes) else str(source))
-    layout = find_layout(_open(read_bytes(source, name, max_bytes), name, options, max_bytes), options, name)
-    table = _load(layout)
+    file = _File(source, name, max_bytes)
+    questions: list[str] = []
+    while True:
+        try:
+            found = _read(file, options)
+        except OpenQuestionError as question:
+            tried = options.model_copy(update=question.trial)
+            if str(question) not in questions:
+                questions.append(str(question))
+            if tried != options and len(questions) < len(ReadOptions.model_fields):
+                options = tried
+                continue
+        except InputError:
+            if not questions:  # Otherwise the fault may lie in a trial answer.
+                raise
+        if questions:
+            raise InputError("\n".join(questions))
+        return found
 
-    def blame(entry: int, problem: str) -> InputError:
-        return InputError(f"{layout.sheet.place}, line {table.lines[entry % len(table.lines)]}: {problem}")
+
+class _File:
+    """Keeps what was read of a file, so that it can be tried with other options at little cost."""
+
+    def __init__(self, source: Path | bytes, name: str, max_bytes: int) -> None:
+        self.path, self.name = None if isinstance(source, bytes) else source, name
+        self.sheets = lru_cache(maxsize=1)(partial(_open, source, name, max_bytes))
+        self._last: tuple[object, Table] | None = None
+
+    def table(self, layout: Layout, wanted: set[int]) -> Table:
+        mark = {"point": ".", "comma": ",", None: None}[layout.options.decimal]
+        request = layout.sheet, layout.header, wanted, mark
+        if self._last is None or self._last[0] != request:
+            self._last = request, Table(*request)
+        return self._last[1]
+
+
+def _read(file: _File, options: ReadOptions) -> Measurements:
+    layout = find_layout(file.sheets(options.encoding), options, file.name)
+    flags = list(find_flags(layout))
+    table = _load(file, layout, {flag.column for flag in flags})
+
+    def blame(entry: int, problem: str, /, **trial: object) -> InputError:
+        return refusal(f"{layout.sheet.place}, line {table.lines[entry % len(table.lines)]}: {problem}", trial)
 
     times = read_times(layout, table)
-    channels, channel = read_channels(layout, table, times.wall_s, None if isinstance(source, bytes) else source)
+    channels, channel = read_channels(layout, table, times.wall_s, file.path)
     count, speed_kmh = read_values(layout, table)
+    drop_flagged(layout, table, flags, count, speed_kmh)
     grid = place(layout, times, channel, ~(count.ravel() > 0), blame)
-    count *= vehicles_per_unit(layout, count, grid.interval_s)[:, None]
 
     entries = np.flatnonzero(~np.isnan(grid.start_s))
     start_s, interval = np.unique(grid.start_s[entries], return_inverse=True)
@@ -49,7 +94,14 @@ def read_measurements(
     cells, settled = _settle(layout, entries, interval * len(channels) + channel[entries], values, blame)
     by_channel = np.full((2, len(start_s) * len(channels)), np.nan)
     by_channel[:, cells] = settled
-    detectors, count, speed_kmh = sum_lanes(layout, channels, *by_channel.reshape(2, len(start_s), -1))
+    count, speed_kmh = by_channel.reshape(2, len(start_s), -1)
+
+    series = [layout.series[entry // len(table.lines)] for entry in np.unique(channel, return_index=True)[1]]
+    count = to_vehicles(layout, series, count, start_s, grid.interval_s)
+    if layout.totals and len(start_s) > 1:
+        # The first reading only opens the count. A bare time is when the counter was read, so it ends an interval.
+        start_s, count, speed_kmh = start_s[1:] - grid.interval_s * grid.by_start, count[1:], speed_kmh[1:]
+    detectors, count, speed_kmh = sum_lanes(layout, channels, count, speed_kmh)
     notes = tuple(dict.fromkeys(layout.notes + table.notes))
     return Measurements(grid.origin, grid.interval_s, detectors, start_s, count, speed_kmh, notes)
 
@@ -63,12 +115,16 @@ def read_sites(path: Path) -> tuple[Detector, ...]:
     return tuple(Detector(id=detector, link=link) for detector, link in sites)
 
 
-def _open(data: bytes, name: str, options: ReadOptions, max_bytes: int) -> list[Sheet]:
+def _open(source: Path | bytes, name: str, max_bytes: int, encoding: str | None) -> list[Sheet]:
+    data = read_bytes(source, name, max_bytes)
+    if not data.startswith(parquet.MAGIC):
+        # Only a large file earns a large table.
+        max_bytes = min(max_bytes, max(MAX_BYTES, 8 * len(data)))
     start = data[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     if start.startswith(b"<"):
-        declares = re.match(rb"<\?xml[^>]*encoding=.(?!utf)", data, re.IGNORECASE) and not options.encoding
-        return [_loop_sheet(data if declares else decode(data, name, options.encoding).lstrip(), name, max_bytes)]
-    return split_sheets(data, name, options.encoding, max_bytes)
+        declares = re.match(rb"<\?xml[^>]*encoding=.(?!utf)", data, re.IGNORECASE) and not encoding
+        return [_loop_sheet(data if declares else decode(data, name, encoding).lstrip(), name, max_bytes)]
+    return split_sheets(data, name, encoding, max_bytes)
 
 
 def _loop_sheet(document: str | bytes, name: str, max_bytes: int) -> Sheet:
@@ -80,7 +136,8 @@ def _loop_sheet(document: str | bytes, name: str, max_bytes: int) -> Sheet:
             return
         if absent := [wanted for wanted in _LOOP_ATTRIBUTES[:-1] if wanted not in attributes]:
             raise InputError(f"{name}: <interval> {len(rows)} has no {absent[0]}, so it is not induction loop output")
-        rows.append(Row(len(rows), [attributes.get(wanted, "").strip() for wanted in _LOOP_ATTRIBUTES]))
+        begin, end, *others = (attributes.get(wanted, "").strip() for wanted in _LOOP_ATTRIBUTES)
+        rows.append(Row(len(rows), [_seconds(begin), _seconds(end), *others]))
 
     scan_xml(document, name, collect)
     if len(rows) == 1:
@@ -88,11 +145,16 @@ def _loop_sheet(document: str | bytes, name: str, max_bytes: int) -> Sheet:
     return Sheet(f"{name}, list of <interval> elements", rows.__iter__, max_bytes=max_bytes)
 
 
-def _load(layout: Layout) -> Table:
-    wanted = {column for columns in layout.roles.values() for column in columns}
-    wanted |= {column for series in layout.series for column in series[:2] if column is not None}
-    mark = {"point": ".", "comma": ",", None: None}[layout.options.decimal]
-    table = Table(layout.sheet, layout.header, wanted, mark)
+def _seconds(time: str) -> str:
+    """SUMO may write a time as hours:minutes:seconds, and from its second day with the days in front."""
+    if not re.fullmatch(r"(\d{1,6}:){2,3}\d\d?(\.\d+)?", time):
+        return time
+    return f"{sum(float(part) * s for part, s in zip(time.split(':')[::-1], (1, 60, 3600, 86400), strict=False)):.2f}"
+
+
+def _load(file: _File, layout: Layout, flags: set[int]) -> Table:
+    wanted = layout.used_columns() | flags
+    table = file.table(layout, wanted)
     if not table.lines:
         raise layout.error("has a header but no rows of data")
     if not layout.preset and (unused := [i for i, name in enumerate(table.header) if name and i not in wanted]):
@@ -112,6 +174,7 @@ def _settle(layout: Layout, entries: Indexes, cell: Indexes, values: Floats, bla
             raise blame(
                 int(last[group[same.argmin()]]),
                 f"repeats a detector and time with other values. {_why_repeats(layout)}",
+                repeats="last",
             )
         layout.notes.append(f"Rows that repeat a detector and time were read once: {repeats}.")
     return cells, values[:, last]

@@ -8,27 +8,28 @@ from sim_core.formats.tables import key
 
 DAY_S = 86400
 _MONTHS = (
-    "jan|ene",
+    "jan|ene|gen",
     "feb|fev",
     "mar|mrz|mrt",
     "apr|avr|abr",
-    "may|mai|mei",
-    "jun|juin",
-    "jul|juil",
+    "may|mai|mei|mag|maj",
+    "jun|juin|giu",
+    "jul|juil|lug",
     "aug|aou|ago",
-    "sep",
-    "oct|okt",
+    "sep|set",
+    "oct|okt|ott|out",
     "nov",
     "dec|dez|dic",
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
 _PART = r"(?:\d{1,4}|[^\W\d_]{3,9})"
-_DATE = rf"\d{{8}}|{_PART}(?:st|nd|rd|th)?[-/., ]{{1,2}}{_PART}(?:st|nd|rd|th)?[-/., ]{{1,2}}\d{{1,4}}"
+_DATE = rf"\d{{8}}|\d{{6}}|{_PART}(?:st|nd|rd|th)?[-/.,_ ]{{1,2}}{_PART}(?:st|nd|rd|th)?[-/.,_ ]{{1,2}}\d{{1,4}}"
 _CLOCK = r"(?P<h>\d{1,3})(?:[:.h](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
 _HALF = r"(?:\s*(?P<half>[ap])\.?m\.?)?"
 _OFFSET = r"(?:\s*(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<oh>[01]?\d)(?::?(?P<om>[0-5]\d))?)?)"
 _STAMP = re.compile(rf"{_WEEKDAY}(?:(?P<date>{_DATE})(?:$|[t_]|,?\s+))?(?:{_CLOCK}{_HALF}{_OFFSET})?", re.IGNORECASE)
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T_ ]?(\d\d)(\d\d)?(\d\d)?(Z|[+-]\d{4})?")
+_COMPACT_ISO = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])\d\d")
 _RANGE = re.compile(
     r"(.*?)(\d\d?:\d\d(?::\d\d)?\s*(?:[ap]m)?)\s*(?:-|–|to)\s*(\d\d?:\d\d(?::\d\d)?\s*(?:[ap]m)?)",
     re.IGNORECASE,
@@ -80,14 +81,23 @@ def parse_range(text: str) -> tuple[Stamp, float] | None:
 
 def is_stamp(text: str) -> bool:
     """Whether the text can only be a time, unlike 12.30 or 20240101, which may be numbers."""
-    return bool(re.search(r"\d[:/-]\w|\.\d+\.|\d ?[apAP][mM]", text) and (parse_stamp(text) or parse_range(text)))
+    return bool(
+        re.search(r"\d[:/_-]\w|\dh\d\d$|\.\d+\.|\d ?[apAP][mM]", text) and (parse_stamp(text) or parse_range(text))
+    )
+
+
+def dates_within(text: str) -> list[str]:
+    """The dates in a label such as `Name / Date: 2015_01_02`."""
+    return re.findall(r"(?<![\d.])(?:\d{4}[-/._ ]\d\d?[-/._ ]\d\d?|\d\d?[-/._]\d\d?[-/._]\d{4})(?!\d)", text[:200])
 
 
 def parse_date(text: str, order: str) -> date | None:
     """A date whose parts are in `order`, such as "dmy", unless its own form shows another."""
     parts = re.findall(r"\d+|[^\W\d_]{3,}", text)
-    if len(parts) == 1 and len(text) == 8:
-        parts = [text[:4], text[4:6], text[6:]]
+    if len(parts) == 1 and len(text) in (6, 8):
+        year_first = order == "ymd" or (len(text) == 8 and _COMPACT_ISO.fullmatch(text))
+        cut = len(text) - 4 if year_first else 2
+        parts = [text[:cut], text[cut : cut + 2], text[cut + 2 :]]
     if len(parts) != 3:
         return None
     if not parts[0].isdecimal():

@@ -10,9 +10,10 @@ import numpy as np
 
 from sim_core.errors import InputError
 from sim_core.formats.detectors import vocabulary
+from sim_core.formats.detectors.dates import read_dates
 from sim_core.formats.detectors.layout import Layout
 from sim_core.formats.detectors.measurements import Floats
-from sim_core.formats.detectors.stamps import DAY_S, Stamp, parse_date, parse_range, parse_stamp
+from sim_core.formats.detectors.stamps import DAY_S, Stamp, dates_within, parse_date, parse_range, parse_stamp
 from sim_core.formats.numerals import parse_number
 from sim_core.formats.read_options import setting
 from sim_core.formats.tables import Table, key, quoted
@@ -84,6 +85,9 @@ class _Reader:
         if bad := [label for label in labels if stamps[label] is None]:
             raise self.layout.error(f"the column name {quoted(bad[0])} {_NOT_A_TIME}")
         rows = len(self.table.lines)
+        clocks_s = [stamp.clock_s or 0 for label in labels if (stamp := stamps[label]) and not stamp.date]
+        if length_s is None and clocks_s[2:] and clocks_s[-1] == 0 and clocks_s[:-1] == sorted(clocks_s[:-1]):
+            stamps[labels[-1]] = Stamp("", DAY_S)
         each = [stamp for label in labels if (stamp := stamps[label]) for _ in range(rows)]
         return self._combined(each, length_s, self.layout.series[0].counts)
 
@@ -91,7 +95,8 @@ class _Reader:
         cells = self.table.columns[column]
         unit = self.options.time_unit or vocabulary.time_unit(self.table.header[column])
         is_number = parse_number(cells[0], ".") is not None or parse_number(cells[0], ",") is not None
-        if is_number and (unit or not _is_compact(cells)):
+        is_date = column == self.layout.column("date") and len(cells[0]) in (6, 8) and cells[0].isdigit()
+        if is_number and not is_date and (unit or not _is_compact(cells)):
             return self._from_numbers(column, unit)
         stamps, length_s = _stamps(cells)
         each = self.table.parsed(column, stamps.get, _NOT_A_TIME)
@@ -134,7 +139,7 @@ class _Reader:
         elif unit == "h" and clock_s.min() > 0 and not self._says_stamp():
             advice = setting("stamp", "end")
             self.layout.notes.append(f"Hour 7 was taken to start at 07:00; if it ends then, {advice}.")
-        return Times(self._days_s(len(values)) + clock_s, dated=True, mark_end=mark_end)
+        return Times(self._days_s(clock_s) + clock_s, dated=True, mark_end=mark_end)
 
     def _says_stamp(self) -> bool:
         return self.options.stamp is not None or "end" in self.layout.roles
@@ -153,7 +158,7 @@ class _Reader:
         numbered = re.search("period|interval|slot|^$", key(self.table.header[column]))
         padded = any(re.fullmatch(r"0\d+", cell) for cell in set(self.table.columns[column]))
         if unit is None and (of_day or numbered or padded):
-            raise self.table.error(0, column, f"has no unit; {advice}.")
+            raise self.table.error(0, column, f"has no unit; {advice}.", time_unit="hhmm" if padded else "min")
         clock_s = values // 100 * 3600 + values % 100 * 60 if unit == "hhmm" else values * _UNIT_S[unit or "s"]
         if unit == "h" and (minute := self.layout.column("minute")) is not None:
             clock_s += self._required_numbers(minute) * 60
@@ -175,11 +180,11 @@ class _Reader:
         if (beyond := clock_s > DAY_S).any():
             raise self._error(int(beyond.argmax()), column, "is later than 24:00")
         if all(dates):
-            days_s = self._parse_dates(dates, column)
+            days_s = self._parse_dates(dates, clock_s, column)
         elif any(dates):
             raise self._error(dates.index(""), column, "has no date, though other rows have one")
         else:
-            days_s = self._days_s(len(stamps))
+            days_s = self._days_s(clock_s)
         offsets = np.array([math.nan if stamp.offset_s is None else stamp.offset_s for stamp in stamps], float)
         if (bare := np.isnan(offsets)).any() and not bare.all():
             raise self._error(int(bare.argmax()), column, "has no offset from UTC, though other rows have one")
@@ -192,50 +197,53 @@ class _Reader:
             dateless=not any(dates) and "date" not in self.layout.roles,
         )
 
-    def _days_s(self, size: int) -> Floats:
-        """Each row's midnight, from the date column, from year, month and day, or from the options."""
+    def _days_s(self, clock_s: Floats) -> Floats:
+        """Each entry's midnight, from the date column, from year, month and day, or for the whole file."""
         column = self.layout.column("date")
         if column is None:
-            if self.options.date is None:
-                raise self.layout.error(f"has times of day but no dates; {setting('date', 'the day, as YYYY-MM-DD')}.")
-            if not 1900 < self.options.date.year < 2200:
-                raise self.layout.error(f"the date {self.options.date} is out of range")
-            return np.full(size, float((self.options.date - _EPOCH).days * DAY_S))
+            return np.full(len(clock_s), self._day_of_file_s())
         year, month = self.layout.column("year"), self.layout.column("month")
         if year is not None and month is not None and len(self.table.columns[column][0]) <= 2:
             parts = (self.table.columns[part] for part in (year, month, column))
             dates = ["-".join(cells) for cells in zip(*parts, strict=True)]
         else:
             dates = self.table.parsed(column, _date_part, _NOT_A_TIME)
-        return np.resize(self._parse_dates(dates, column), size)
+        return np.resize(self._parse_dates(dates, clock_s, column), len(clock_s))
 
-    def _parse_dates(self, dates: Sequence[str], column: int) -> Floats:
-        """Use the one order of day and month in which every date exists."""
-        distinct = list(dict.fromkeys(dates))
-        orders = [self.options.date_order] if self.options.date_order else ["dmy", "mdy"]
-        readings = [[parse_date(text, order) for text in distinct] for order in orders]
-        readings.sort(key=lambda days: days.count(None))
-        days = readings[0]
-        if None in days:
-            advice = setting("date_order", "dmy, mdy or ymd")
-            problem = f"is not a date in the same order as the others. Correct it, or {advice}."
-            raise self._error(dates.index(distinct[days.index(None)]), column, problem)
-        if None not in readings[-1] and readings[-1] != days:
-            if not all("." in text for text in distinct):
-                doubtful = next(text for text, *both in zip(distinct, *readings, strict=True) if both[0] != both[1])
-                problem = f"may be day first or month first; {setting('date_order', 'dmy or mdy')}."
-                raise self._error(dates.index(doubtful), column, problem)
-            self.layout.notes.append("Dates written with points were read day first.")
-        if not self.options.date_order and re.fullmatch(r"(\d\d)([-/])\d\d\2\d\d", distinct[0]):
-            self.layout.notes.append(f"The date {distinct[0]} was read as {days[0]}.")
-        seconds = {text: (day - _EPOCH).days * DAY_S for text, day in zip(distinct, days, strict=True) if day}
+    def _parse_dates(self, dates: Sequence[str], clock_s: Floats, column: int) -> Floats:
+        def blame(entry: int, problem: str, /, **trial: object) -> InputError:
+            return self._error(entry, column, problem, **trial)
+
+        weekday = self.layout.column("weekday")
+        weekdays = [] if weekday is None else self.table.columns[weekday]
+        days = read_dates(self.layout, dates, clock_s, weekdays, blame)
+        seconds = {text: (day - _EPOCH).days * DAY_S for text, day in days.items()}
         return np.array([seconds[text] for text in dates], float)
 
-    def _error(self, entry: int, column: int, problem: str) -> InputError:
+    def _day_of_file_s(self) -> float:
+        """The date as given, or else as a column's name has it."""
+        day = self.options.date
+        if day is None:
+            found = [(i, text) for i, name in enumerate(self.table.header) for text in dates_within(name)]
+            if len({text for _, text in found}) != 1:
+                problem = f"has times of day but no dates; {setting('date', 'the day, as YYYY-MM-DD')}."
+                raise self.layout.error(problem, date=date(2000, 1, 1))
+            column, text = found[0]
+
+            def blame(_: int, problem: str, /, **trial: object) -> InputError:
+                return self.layout.error(f"the date in {quoted(self.table.header[column])} {problem}", **trial)
+
+            day = read_dates(self.layout, [text], np.zeros(1), [], blame)[text]
+            self.layout.notes.append(f"The date, {day}, was taken from the header.")
+        if not 1900 < day.year < 2200:
+            raise self.layout.error(f"the date {day} is out of range")
+        return float((day - _EPOCH).days * DAY_S)
+
+    def _error(self, entry: int, column: int, problem: str, **trial: object) -> InputError:
         if column == self.layout.series[0].counts:
             label = self.layout.series[entry // len(self.table.lines)].time
-            return self.layout.error(f"the column name {quoted(label)} {problem}")
-        return self.table.error(entry, column, problem)
+            return self.layout.error(f"the column name {quoted(label)} {problem}", **trial)
+        return self.table.error(entry, column, problem, **trial)
 
 
 def _stamps(cells: Sequence[str]) -> tuple[dict[str, Stamp | None], float | None]:
@@ -258,7 +266,9 @@ def _stamps(cells: Sequence[str]) -> tuple[dict[str, Stamp | None], float | None
 
 
 def _date_part(cell: str) -> str | None:
-    stamp = parse_stamp(cell)
+    # A spreadsheet takes 02012024 for a number, and may write 2012024.0.
+    cell = re.sub(r"^(\d{5,8})[.,]0+$", r"\1", cell)
+    stamp = parse_stamp(f"0{cell}" if cell.isdigit() and len(cell) in (5, 7) else cell)
     return stamp.date if stamp and stamp.date else None
 
 

@@ -103,7 +103,7 @@ def test_layouts(text):
     ("text", "advice", "options"),
     [
         (f"{T0},A,x,10 / {T1},A,x,20", "--header", {"header": "time,detector,,count"}),
-        (f"quando,site,count / {T0},A,10 / {T1},A,20", "--time-column", {"time_column": "quando"}),
+        (f"a,b,site,count / {T1},{T0},A,10 / {T1},{T1},A,20", "--time-column", {"time_column": "2"}),
         (f"time,site,n / {T0},A,10 / {T1},A,20", "--count-column", {"count_column": "3"}),
         (f"time,site,cars,trucks / {T0},A,9,1 / {T1},A,15,5", "--count-column", {"count_column": "cars+trucks"}),
         (f"time,site,count,volume / {T0},A,1,10 / {T1},A,2,20", "--count-column", {"count_column": "volume"}),
