@@ -1,19 +1,14 @@
-"""Works out from geometry what a bare network leaves unsaid about its junctions. Traffic keeps right."""
+"""Works out from geometry what a bare network leaves unsaid about its junctions."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from math import atan2, pi, radians, remainder, tau
-from typing import Literal
+from math import pi, remainder, tau
 
 from sim_core.errors import InputError
-from sim_core.network import Link, Network, Signal, Turn
+from sim_core.network import Direction, Link, Network, Signal, Turn
+from sim_core.network.geometry import STRAIGHT_WITHIN, crosses, direction_between, heading, is_across
 
-Direction = Literal["straight", "left", "right", "back"]
-
-_STRAIGHT_WITHIN = radians(40)
-_BACK_BEYOND = radians(160)
 _APPEAL = {"straight": 4.0, "right": 1.0, "left": 1.0, "back": 0.1}
-_PRECEDENCE = {"straight": 0, "right": 1, "left": 2, "back": 3}
 _YELLOW_S = 4.0
 
 
@@ -24,7 +19,8 @@ def complete(network: Network, signalised: Iterable[str] = ()) -> Network:
     - A turn made without a `direction` gets one from the angle.
     - Where every share out of a link is 0, the shares favour going straight on, and bigger roads.
     - Each node in `signalised` that has no signal gets the `default_signal`.
-    - At a node where no turn gives way, minor roads give way to the main road, and left turns to oncoming.
+    - At a node where no turn gives way, minor roads give way to the main road, and turns across traffic to oncoming.
+      The ring of a roundabout is the main road, and a road with a stop sign is a minor one.
     """
     turns = _turns(network)
     unshared = {link for link, out in turns.items() if out and not any(turn.share for turn in out)}
@@ -44,7 +40,7 @@ def complete(network: Network, signalised: Iterable[str] = ()) -> Network:
 
     ruled = 0
     for node, here in at_node.items():
-        if not any(turn.yields_to for turn in here):
+        if not any(turn.yields_to or turn.rule in ("all_way_stop", "zip") for turn in here):
             at_node[node] = _with_priorities(network, here)
             ruled += any(turn.yields_to for turn in at_node[node])
 
@@ -66,14 +62,14 @@ def complete(network: Network, signalised: Iterable[str] = ()) -> Network:
 def default_signal(network: Network, turns: Sequence[Turn], cycle_s: float = 90.0) -> tuple[Signal, list[Turn]]:
     """A plain fixed-time plan for the turns of one node, and those turns with their lights.
 
-    Approaches that face each other share a green, in which left turns are permitted. Greens are equal.
+    Approaches that face each other share a green, in which turns across traffic are permitted. Greens are equal.
     """
     stages = _roads(network, turns)
     count = max(len(stages), 2)  # A lone road still stops, for those who cross it on foot.
     lit = []
     for turn in turns:
         stage = next(i for i, road in enumerate(stages) if turn.source in road)
-        opposed = len(stages[stage]) > 1 and turn.direction in ("left", "back")
+        opposed = len(stages[stage]) > 1 and is_across(network, turn)
         lights = "rr" * stage + ("gy" if opposed else "Gy") + "rr" * (count - stage - 1)
         lit.append(turn.model_copy(update={"lights": lights}))
     green_s = max(round(cycle_s / count) - _YELLOW_S, _YELLOW_S)
@@ -93,12 +89,14 @@ def _turns(network: Network) -> dict[str, list[Turn]]:
         leaving[link.source].append(link)
     turns = {}
     for link in network.links:
-        onward = (out for out in leaving[link.target] if out.target != link.source)
+        onward = (
+            out for out in leaving[link.target] if out.target != link.source or (link.roundabout and out.roundabout)
+        )
         stated = network.turns_from[link.id] or [Turn(source=link.id, target=o.id, share=0) for o in onward]
         turns[link.id] = [
             turn
             if "direction" in turn.model_fields_set
-            else turn.model_copy(update={"direction": _direction(network, link, network.link[turn.target])})
+            else turn.model_copy(update={"direction": direction_between(network, link, network.link[turn.target])})
             for turn in stated
         ]
     return turns
@@ -113,7 +111,13 @@ def _with_priorities(network: Network, turns: list[Turn]) -> list[Turn]:
     """Each turn gives way to the conflicting ones that rank higher. A ranking cannot deadlock."""
     roads = _roads(network, turns)
     road_of = {link: i for i, road in enumerate(roads) for link in road}
-    ranked = sorted(turns, key=lambda turn: ("g" in turn.lights, road_of[turn.source], _PRECEDENCE[turn.direction]))
+
+    def rank(turn: Turn) -> tuple[int, ...]:
+        manoeuvre = (turn.direction != "straight") + is_across(network, turn) + (turn.direction == "back")
+        entering = not network.link[turn.source].roundabout
+        return "g" in turn.lights, turn.rule == "stop", entering, road_of[turn.source], manoeuvre
+
+    ranked = sorted(turns, key=rank)
     ruled = []
     for turn in turns:
         first = [other for other in ranked[: ranked.index(turn)] if _conflict(network, turn, other)]
@@ -129,9 +133,9 @@ def _roads(network: Network, turns: Sequence[Turn]) -> list[list[str]]:
     roads = []
     while approaches:
         road = [approaches.pop(0)]
-        heading = _heading(network, road[0], at_end=True)
+        facing = heading(network, road[0], at_end=True)
         for other in approaches:
-            if abs(remainder(_heading(network, other, at_end=True) - heading, tau)) > pi - _STRAIGHT_WITHIN:
+            if abs(remainder(heading(network, other, at_end=True) - facing, tau)) > pi - STRAIGHT_WITHIN:
                 road.append(other)
                 approaches.remove(other)
                 break
@@ -149,32 +153,4 @@ def _conflict(network: Network, turn: Turn, other: Turn) -> bool:
     if turn.target == other.target:
         lanes = sum(len(t.lanes) or network.link[t.source].lanes for t in (turn, other))
         return lanes > network.link[turn.target].lanes
-    start, end = _chord(network, turn)
-    inside = [(point - start) % tau < (end - start) % tau for point in _chord(network, other)]
-    return inside[0] != inside[1]
-
-
-def _chord(network: Network, turn: Turn) -> tuple[float, float]:
-    """Where a turn enters and leaves a circle round its node. Keeping right parts a road's two sides."""
-    aside = 1e-3
-    arrives = _heading(network, network.link[turn.source], at_end=True)
-    leaves = _heading(network, network.link[turn.target], at_end=False)
-    return arrives + pi + aside, leaves - aside
-
-
-def _direction(network: Network, source: Link, target: Link) -> Direction:
-    angle = remainder(_heading(network, target, at_end=False) - _heading(network, source, at_end=True), tau)
-    if abs(angle) > _BACK_BEYOND:
-        return "back"
-    if abs(angle) <= _STRAIGHT_WITHIN:
-        return "straight"
-    return "left" if angle > 0 else "right"
-
-
-def _heading(network: Network, link: Link, *, at_end: bool) -> float:
-    """The direction of travel at one end of a link, in radians anticlockwise from east."""
-    points = list(dict.fromkeys(link.shape_m))
-    if len(points) < 2:
-        points = [(network.node[end].x_m, network.node[end].y_m) for end in (link.source, link.target)]
-    (x0, y0), (x1, y1) = points[-2:] if at_end else points[:2]
-    return atan2(y1 - y0, x1 - x0)
+    return crosses(network, turn, other)

@@ -1,9 +1,18 @@
 """The base of every description that users write or that travels as JSON."""
 
-from pydantic import BaseModel, ConfigDict
+from typing import TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field
+
+_Value = TypeVar("_Value")
 
 
 class Record(BaseModel):
     """Immutable, finite, and intolerant of unknown keys, so that a misspelling is an error."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def unless_set(default: _Value) -> _Value:
+    """A field's default, at which it is left out of JSON. Released clients refuse keys that they do not know."""
+    return Field(default, exclude_if=lambda value: value == default)

@@ -1,14 +1,15 @@
-"""Turns an origin/destination matrix into entries and turn shares, by randomised shortest paths."""
+"""Turns an origin/destination matrix into entries, routes and turn shares, by randomised shortest paths."""
 
 import heapq
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 
 from sim_core.errors import InputError
-from sim_core.network import Entry, Network
+from sim_core.network import Entry, Network, Route
 
 _Tree = dict[str, str | None]
 
@@ -21,7 +22,7 @@ def assign(
     samples: int = 20,
     seed: int = 0,
 ) -> Network:
-    """The network with the entries and turn shares that carry `trips_vph`, {(first link, last link): veh/h}.
+    """The network with the entries, routes and turn shares that carry `trips_vph`, {(first link, last link): veh/h}.
 
     Trips are split equally among `samples` drivers, who each take the path that seems quickest. A driver
     sees each link's free travel time times a log-normal factor of mean one, whose logarithm has the
@@ -30,14 +31,20 @@ def assign(
     if samples < 1 or not 0 <= spread < math.inf:
         raise InputError(f"samples must be at least 1 and spread at least 0, not {samples} and {spread:g}")
     origins = _by_origin(network, trips_vph)
-    on_link: dict[str, float] = defaultdict(float)
-    on_turn: dict[tuple[str, str], float] = defaultdict(float)
+    on_route: dict[tuple[str, ...], float] = defaultdict(float)
     for costs_s in _perceived_costs(network, spread, samples, seed):
         for origin, destinations in origins.items():
-            for before, link, flow_vph in _load(_quickest(network, costs_s, origin), origin, destinations):
-                on_link[link] += flow_vph
-                if before is not None:
-                    on_turn[before, link] += flow_vph
+            tree = _quickest(network, costs_s, origin)
+            for destination, flow_vph in destinations.items():
+                on_route[_path(tree, origin, destination)] += flow_vph / samples
+    routes = tuple(Route(links=links, vehicles=flow_vph) for links, flow_vph in on_route.items())
+    on_link: dict[str, float] = defaultdict(float)
+    on_turn: dict[tuple[str, str], float] = defaultdict(float)
+    for route in routes:
+        for link in route.links:
+            on_link[link] += route.vehicles
+        for pair in pairwise(route.links):
+            on_turn[pair] += route.vehicles
     turns = tuple(
         turn.model_copy(update={"share": min(on_turn[turn.source, turn.target] / on_link[turn.source], 1.0)})
         if turn.source in on_link
@@ -49,7 +56,7 @@ def assign(
         Entry(link=origin, flow_vph=((0, sum(destinations.values())),), **laws.get(origin, {}))
         for origin, destinations in origins.items()
     )
-    return network.replace(turns=turns, entries=entries)
+    return network.replace(turns=turns, entries=entries, routes=routes, departures=())
 
 
 def _by_origin(network: Network, trips_vph: Mapping[tuple[str, str], float]) -> dict[str, dict[str, float]]:
@@ -75,7 +82,7 @@ def _perceived_costs(network: Network, spread: float, samples: int, seed: int) -
 
 
 def _quickest(network: Network, costs_s: dict[str, float], origin: str) -> _Tree:
-    """Each reachable link, with the link before it. A link always comes later than the one before it."""
+    """Each reachable link, with the link before it."""
     tree: _Tree = {origin: None}
     frontier = [(0.0, origin)]
     while frontier:
@@ -88,13 +95,10 @@ def _quickest(network: Network, costs_s: dict[str, float], origin: str) -> _Tree
     return tree
 
 
-def _load(tree: _Tree, origin: str, destinations: dict[str, float]) -> Iterator[tuple[str | None, str, float]]:
-    """The flow on each used link of a tree, with the link that it comes from."""
-    if unreachable := destinations.keys() - tree.keys():
-        raise InputError(f"no turns lead from link {origin!r} to {min(unreachable)!r}; add one, or drop the trips")
-    flows_vph = defaultdict(float, destinations)
-    for link, before in reversed(tree.items()):
-        if link in flows_vph:
-            yield before, link, flows_vph[link]
-            if before is not None:
-                flows_vph[before] += flows_vph[link]
+def _path(tree: _Tree, origin: str, destination: str) -> tuple[str, ...]:
+    if destination not in tree:
+        raise InputError(f"no turns lead from link {origin!r} to {destination!r}; add one, or drop the trips")
+    path = [destination]
+    while (before := tree[path[-1]]) is not None:
+        path.append(before)
+    return tuple(reversed(path))

@@ -11,7 +11,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from sim_core.laws import Exponential, Law
-from sim_core.record import Record
+from sim_core.network.controls import Control
+from sim_core.network.drivers import Drivers, VehicleClass
+from sim_core.network.signals import Signal
+from sim_core.record import Record, unless_set
 
 VEHICLE_SPACE_M = 7.5
 """The length of lane that a standing vehicle takes."""
@@ -22,16 +25,8 @@ LANE_CAPACITY_VPH = 1900.0
 JAMMED_SHARE = 0.6
 """A road without signals is jammed under this share of its free speed."""
 
-
-class Signal(Record):
-    """A fixed-time program. Its first phase starts at `offset_s`, and again every cycle."""
-
-    phases_s: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)]
-    offset_s: float = 0.0
-
-    @property
-    def cycle_s(self) -> float:
-        return sum(self.phases_s)
+Direction = Literal["straight", "left", "right", "back"]
+Rule = Literal["priority", "stop", "all_way_stop", "zip"]
 
 
 class Node(Record):
@@ -42,7 +37,7 @@ class Node(Record):
 
 
 class Link(Record):
-    """One direction of a road. Lane 0 is at the kerb; a left-turn bay is lane number `lanes`."""
+    """One direction of a road. Lane 0 is at the kerb; a bay for turning across traffic is lane number `lanes`."""
 
     id: str
     source: str
@@ -53,6 +48,12 @@ class Link(Record):
     capacity_vph: PositiveFloat | None = None
     bay_m: NonNegativeFloat = 0.0
     shape_m: tuple[tuple[float, float], ...] = ()
+    roundabout: bool = unless_set(False)
+    """Whether it is part of the ring of one."""
+    name: str = unless_set("")
+    """Of its street."""
+    road_class: str = unless_set("")
+    """In OpenStreetMap's words, such as motorway, primary or residential."""
 
     @property
     def saturation_vph(self) -> float:
@@ -74,13 +75,26 @@ class Turn(Record):
     source: str
     target: str
     share: Annotated[float, Field(ge=0, le=1)]
-    direction: Literal["straight", "left", "right", "back"] = "straight"
+    direction: Direction = "straight"
     lanes: tuple[NonNegativeInt, ...] = ()
     """The lanes of `source` that it can be made from; empty for all but the bay."""
     lights: Annotated[str, Field(pattern="^[Ggyr]*$")] = ""
     """A letter per phase of the node's signal: G protected, g permitted, y yellow, r red. Empty: no light."""
     yields_to: tuple[tuple[str, str], ...] = ()
     """The (source, target) of each turn that goes first, unless this one shows G."""
+    rule: Rule = unless_set("priority")
+    """At a `stop`, drivers halt before they give way. At an `all_way_stop` they halt, and go in the order in
+    which they came. At a `zip` they merge one by one, without halting."""
+    connections: tuple[tuple[NonNegativeInt, NonNegativeInt], ...] = unless_set(())
+    """Which lane of `source` leads into which of `target`. If empty, `lanes` share those of `target` evenly."""
+    length_m: NonNegativeFloat = unless_set(0.0)
+    """Of the path through the junction, which is part of neither link."""
+    wait_m: NonNegativeFloat = unless_set(0.0)
+    """How far along that path drivers pull forward to wait for a gap."""
+    speed_kmh: PositiveFloat | None = unless_set(None)
+    """Along that path. By default it follows from the direction."""
+    gap_s: PositiveFloat | None = unless_set(None)
+    """The critical gap of a driver who stands at the line. By default it follows from the length of the path."""
 
 
 class Entry(Record):
@@ -104,11 +118,32 @@ class Entry(Record):
         return self.flow_vph[max(bisect_right(self.flow_vph, time_s, key=itemgetter(0)) - 1, 0)][1]
 
 
+class Route(Record):
+    """Links that some vehicles take one after another.
+
+    Turn shares say how many go where. Routes add who they are, which decides the lane that they pick early.
+    """
+
+    links: Annotated[tuple[str, ...], Field(min_length=1)]
+    vehicles: PositiveFloat
+    """How many take it. Only the proportions between routes count."""
+    fleet: str = ""
+
+
 class Detector(Record):
     """A counting station. Detectors that share a link each see some of its lanes, and are summed."""
 
     id: str
     link: str
+
+
+class Projection(Record):
+    """Where a network lies: x_m = scale[0] * x + offset_m[0], and y alike, for (x, y) in `crs`."""
+
+    crs: str
+    """Anything that pyproj reads."""
+    offset_m: tuple[float, float] = (0.0, 0.0)
+    scale: tuple[float, float] = (1.0, 1.0)
 
 
 class Network(Record):
@@ -121,6 +156,17 @@ class Network(Record):
     detectors: tuple[Detector, ...] = ()
     notes: tuple[str, ...] = ()
     """What the reader ignored or assumed, a sentence each."""
+    left_hand: bool = unless_set(False)
+    """Whether traffic keeps left."""
+    drivers: Drivers = unless_set(Drivers())
+    fleets: dict[str, Annotated[tuple[VehicleClass, ...], Field(min_length=1)]] = unless_set({})
+    """The mixes of vehicles that routes name. Other traffic is of the fleet named "", by default all cars."""
+    routes: tuple[Route, ...] = unless_set(())
+    departures: tuple[tuple[float, NonNegativeInt], ...] = unless_set(())
+    """The time, and the number of the route, of each vehicle that is known one by one. `entries` include them."""
+    controls: tuple[Control, ...] = unless_set(())
+    """Those that are planned."""
+    projection: Projection | None = unless_set(None)
 
     @cached_property
     def node(self) -> dict[str, Node]:
@@ -136,6 +182,9 @@ class Network(Record):
         for turn in self.turns:
             turns[turn.source].append(turn)
         return turns
+
+    def fleet(self, name: str = "") -> tuple[VehicleClass, ...]:
+        return self.fleets.get(name, (VehicleClass(),))
 
     def replace(self, **fields: object) -> "Network":
         return Network.model_validate({name: getattr(self, name) for name in Network.model_fields} | fields)
@@ -162,7 +211,18 @@ class Network(Record):
         for source, total in shares.items():
             if total > 1 + 1e-6:
                 raise ValueError(f"the turn shares out of link {source!r} sum to {total:g}, more than 1")
+        self._check_routes()
         return self
+
+    def _check_routes(self) -> None:
+        turns = {(turn.source, turn.target) for turn in self.turns}
+        for number, route in enumerate(self.routes):
+            if route.links[0] not in self.link or not turns.issuperset(pairwise(route.links)):
+                raise ValueError(f"route {number}, from {route.links[0]!r}, does not follow the network's turns")
+            if route.fleet and route.fleet not in self.fleets:
+                raise ValueError(f"route {number} names the unknown fleet {route.fleet!r}")
+        if any(number >= len(self.routes) for _, number in self.departures):
+            raise ValueError(f"a departure takes a route beyond the {len(self.routes)} that there are")
 
     def _check_turn(self, turn: Turn) -> None:
         name = f"turn {turn.source!r} to {turn.target!r}"
@@ -173,6 +233,11 @@ class Network(Record):
             raise ValueError(f"{name} joins links that do not meet")
         if turn.lanes and max(turn.lanes) >= source.lanes + (source.bay_m > 0):
             raise ValueError(f"{name} starts from lane {max(turn.lanes)}, which the link lacks")
+        for lane, onto in turn.connections:
+            if lane >= source.lanes + (source.bay_m > 0) or onto >= target.lanes:
+                raise ValueError(f"{name} connects lane {lane} to lane {onto}, one of which is not there")
+        if turn.wait_m > turn.length_m:
+            raise ValueError(f"{name} waits {turn.wait_m:g} m into a path of {turn.length_m:g} m")
         signal = self.node[source.target].signal
         phases = len(signal.phases_s) if signal else 0
         if turn.lights and len(turn.lights) != phases:
