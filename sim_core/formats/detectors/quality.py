@@ -71,7 +71,7 @@ def drop_flagged(layout: Layout, table: Table, flags: list[Flag], count: Floats,
                 f"are missing: {len(rejected)} of {len(cells)}; to keep them, {setting('keep_imputed', 'true')}."
             )
             for values in (speed_kmh,) if flag.speeds_only else (count, speed_kmh):
-                values[np.ix_(flag.series, rejected)] = np.nan
+                values[np.ix_(np.array(flag.series), rejected)] = np.nan
 
 
 def _judge(layout: Layout, flag: Flag) -> Callable[[str], bool | None]:

@@ -29,7 +29,7 @@ def assign_roles(layout: Layout, user: ReadOptions) -> None:
         if names and (columns := _named(layout, names, optional)):
             roles[role] = columns
             free = ["" if i in columns else name for i, name in enumerate(free)]
-    wanted = _TIME_ROLES if options.wide else (*_TIME_ROLES, *_PLACE_ROLES)
+    wanted: tuple[str, ...] = _TIME_ROLES if options.wide else (*_TIME_ROLES, *_PLACE_ROLES)
     if not options.wide and layout.chosen is None:
         wanted = (*wanted, "count", "speed")
     for role in wanted:
