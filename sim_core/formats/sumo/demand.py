@@ -1,12 +1,14 @@
-"""Reduces SUMO's vehicles, trips and flows to entry rates and turn counts."""
+"""Reduces SUMO's vehicles, trips and flows to entry rates, turn counts and routes."""
 
 from collections import Counter, defaultdict
 from itertools import pairwise
 
+from sim_core import network
 from sim_core.formats.sumo.elements import Element, Notes
 from sim_core.formats.sumo.roads import MOTOR_CLASSES, Roads
 from sim_core.formats.sumo.routing import Route, Router
-from sim_core.network import Entry
+from sim_core.formats.sumo.vehicles import Fleets
+from sim_core.network import Entry, VehicleClass
 
 BIN_S = 300.0
 """Vehicles that are listed one by one are counted in intervals of this length."""
@@ -34,7 +36,10 @@ class Demand:
         self._routes: dict[str, Choice] = {}
         self._districts: dict[str, Element] = {}
         self._stops: dict[str, Element] = {}
-        self._vehicles: dict[Route, float] = defaultdict(float)
+        self._fleets = Fleets(notes)
+        self._vehicles: dict[tuple[Route, str], float] = defaultdict(float)
+        """By route and fleet."""
+        self._departures: list[tuple[float, tuple[Route, str]]] = []
         self._rate_changes: dict[str, dict[float, float]] = defaultdict(lambda: defaultdict(float))
 
     def add(self, element: Element) -> bool:
@@ -42,6 +47,7 @@ class Demand:
         match element.tag:
             case "vType" | "vTypeDistribution":
                 self._add_type(element)
+                self._fleets.add(element)
             case "route" | "routeDistribution":
                 self._choice(element)
             case "vehicle" | "trip":
@@ -77,12 +83,24 @@ class Demand:
         """For each link that a route uses, the share of its vehicles that turn into each next link."""
         passing: dict[str, float] = defaultdict(float)
         turning: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-        for route, vehicles in self._vehicles.items():
+        for (route, _), vehicles in self._vehicles.items():
             for link in route:
                 passing[link] += vehicles
             for link, target in pairwise(route):
                 turning[link][target] += vehicles
         return {link: {to: min(n / total, 1) for to, n in turning[link].items()} for link, total in passing.items()}
+
+    def routes(self) -> tuple[network.Route, ...]:
+        return tuple(
+            network.Route(links=links, vehicles=n, fleet=fleet) for (links, fleet), n in self._vehicles.items()
+        )
+
+    def fleets(self) -> dict[str, tuple[VehicleClass, ...]]:
+        return {fleet: self._fleets.classes[fleet] for _, fleet in self._vehicles}
+
+    def departures(self) -> tuple[tuple[float, int], ...]:
+        number = {key: i for i, key in enumerate(self._vehicles)}
+        return tuple(sorted((time_s, number[key]) for time_s, key in self._departures))
 
     def _add_type(self, element: Element) -> None:
         """A distribution of types counts as the commonest class among them."""
@@ -140,7 +158,7 @@ class Demand:
             return
         depart_s = 0 if vehicle.text("depart") == "begin" else vehicle.seconds("depart") - self._begin_s
         start_s = depart_s // BIN_S * BIN_S
-        self._add_traffic(vehicle, start_s, start_s + BIN_S, 3600 / BIN_S)
+        self._add_traffic(vehicle, start_s, start_s + BIN_S, 3600 / BIN_S, depart_s)
 
     def _add_flow(self, flow: Element) -> None:
         start_s = flow.seconds("begin", self._begin_s)
@@ -155,7 +173,9 @@ class Demand:
             end_s = min(start_s + 3600 * flow.index("number") / rate_vph, flow.seconds("end", float("inf")))
         self._add_traffic(flow, start_s - self._begin_s, end_s - self._begin_s, rate_vph)
 
-    def _add_traffic(self, element: Element, start_s: float, end_s: float, rate_vph: float) -> None:
+    def _add_traffic(
+        self, element: Element, start_s: float, end_s: float, rate_vph: float, depart_s: float | None = None
+    ) -> None:
         vehicle_class = self._class(element, element.text("type", "DEFAULT_VEHTYPE"))
         if vehicle_class not in MOTOR_CLASSES and vehicle_class != "ignoring":
             self._notes["Bicycles, trams and others that are not motor traffic, ignored (vehicles or flows)"] += 1
@@ -171,13 +191,14 @@ class Demand:
             if not self._is_drivable(route):
                 self._notes["Vehicles or flows without a connected route, ignored"] += 1
             elif vehicles := route_vph * (end_s - start_s) / 3600:
-                self._vehicles[route] += vehicles
+                key = route, self._fleets.name(element.text("type", "DEFAULT_VEHTYPE"))
+                self._vehicles[key] += vehicles
+                if depart_s is not None and share * self._scale == 1:
+                    self._departures.append((depart_s, key))
                 self._rate_changes[route[0]][start_s] += route_vph
                 self._rate_changes[route[0]][end_s] -= route_vph
 
     def _is_drivable(self, route: Route) -> bool:
-        if route in self._vehicles:
-            return True
         joined = all(target in self._roads.movements[link] for link, target in pairwise(route))
         return bool(route) and route[0] in self._roads.links and joined
 

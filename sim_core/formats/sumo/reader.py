@@ -11,8 +11,8 @@ from sim_core.formats.sumo.elements import Notes
 from sim_core.formats.sumo.loops import LOOP_TAGS, read_loops
 from sim_core.formats.sumo.roads import Roads
 from sim_core.formats.sumo.signals import Programs
-from sim_core.junctions import default_shares
-from sim_core.network import Entry, Network, Node, Signal, Turn
+from sim_core.formats.sumo.turns import read_turns
+from sim_core.network import Entry, Network, Node
 
 
 def read_sumo(path: str | Path) -> Network:
@@ -38,7 +38,7 @@ def _read(config: Config) -> Network:
             loops.append(element)
         elif not demand.add(element):
             notes[f"<{element.tag}> elements, ignored"] += 1
-    turns, signals = _turns(roads, Programs(logics, config.begin_s, notes), demand.shares(), notes)
+    turns, signals = read_turns(roads, Programs(logics, config.begin_s, notes), demand.shares(), notes)
     detectors, uncovered = read_loops(loops, roads, notes)
     used = {end for link in roads.links.values() for end in (link.source, link.target)}
     nodes = [
@@ -53,44 +53,13 @@ def _read(config: Config) -> Network:
         turns=tuple(turns),
         entries=tuple(entries),
         detectors=tuple(detectors),
+        left_hand=roads.left_hand,
+        projection=roads.projection,
+        fleets=demand.fleets(),
+        routes=demand.routes(),
+        departures=demand.departures(),
         notes=(*_demand_notes(entries, config.begin_s), *notes.sentences(), *uncovered),
     )
-
-
-def _turns(
-    roads: Roads, programs: Programs, counted: dict[str, dict[str, float]], notes: Notes
-) -> tuple[list[Turn], dict[str, Signal]]:
-    """Every turn, and the signal of each node that has one."""
-    turns = []
-    signals: dict[str, Signal] = {}
-    for link in roads.links.values():
-        shares = counted[link.id] if link.id in counted else _assumed_shares(roads, link.id, notes)
-        for target, movement in roads.movements[link.id].items():
-            lights = ""
-            if control := programs.control(movement):
-                signals[link.target], lights = control
-            turns.append(
-                Turn(
-                    source=link.id,
-                    target=target,
-                    share=shares.get(target, 0),
-                    direction=movement.direction,
-                    lanes=tuple(sorted(movement.lanes)),
-                    lights=lights,
-                    yields_to=tuple(movement.yields_to),
-                )
-            )
-    return turns, signals
-
-
-def _assumed_shares(roads: Roads, link: str, notes: Notes) -> dict[str, float]:
-    """Shares among the turns open to cars. None turns back, or no car would ever leave at the map's edge."""
-    movements = roads.movements[link]
-    targets = list(roads.onward(link, "passenger")) or list(movements)
-    targets = [target for target in targets if movements[target].direction != "back"]
-    notes["Links that no route uses, assumed to favour going straight on and bigger roads"] += len(targets) > 1
-    shares = default_shares([(movements[target].direction, roads.links[target]) for target in targets])
-    return dict(zip(targets, shares, strict=True))
 
 
 def _demand_notes(entries: list[Entry], begin_s: float) -> list[str]:
@@ -102,6 +71,5 @@ def _demand_notes(entries: list[Entry], begin_s: float) -> list[str]:
         ]
     return [
         *shifted,
-        "Routes were reduced to entry rates and turn shares, and all vehicle types to one.",
         f"The demand ends at {max(entry.flow_vph[-1][0] for entry in entries):g} s.",
     ]

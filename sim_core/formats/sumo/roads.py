@@ -7,8 +7,7 @@ from pathlib import Path
 from statistics import fmean
 
 from sim_core.formats.sumo.elements import Element, Notes, read_elements
-from sim_core.junctions import Direction
-from sim_core.network import Link
+from sim_core.network import Direction, Link, Projection, Rule
 
 MOTOR_CLASSES = frozenset({
     "passenger", "private", "taxi", "hov", "evehicle", "vip", "delivery", "truck", "trailer", "bus", "coach",
@@ -19,6 +18,7 @@ MOTOR_CLASSES = frozenset({
 _DIRECTIONS: dict[str, Direction] = {
     "l": "left", "L": "left", "r": "right", "R": "right", "t": "back", "T": "back",
 }  # fmt: skip
+_RULES: dict[str, Rule] = {"s": "stop", "w": "all_way_stop", "Z": "zip"}
 _SHORTEST_M = 0.1
 
 Pair = tuple[str, str]
@@ -33,14 +33,48 @@ class Lane:
 
 
 @dataclass(slots=True)
+class Connection:
+    """The way from one lane into another."""
+
+    element: Element
+    lanes: tuple[int, int]
+    classes: frozenset[str]
+    path: list[Element]
+    """The lanes inside the junction. Where there are two, drivers wait for a gap between them."""
+    yields_to: list[Pair] = field(default_factory=list)
+
+
+@dataclass(slots=True)
 class Movement:
     """All the connections from one edge to another."""
 
     direction: Direction
-    connections: list[Element] = field(default_factory=list)
-    lanes: set[int] = field(default_factory=set)
-    classes: set[str] = field(default_factory=set)
-    yields_to: dict[Pair, None] = field(default_factory=dict)
+    all_connections: list[Connection] = field(default_factory=list)
+
+    @property
+    def connections(self) -> list[Connection]:
+        """Those open to cars, if there are any: a bus lane may have a light and a way of its own."""
+        return [way for way in self.all_connections if "passenger" in way.classes] or self.all_connections
+
+    @property
+    def rule(self) -> Rule:
+        return _RULES.get(self.connections[0].element.text("state", ""), "priority")
+
+    @property
+    def length_m(self) -> float:
+        return fmean(sum(lane.number("length", least=0) for lane in way.path) for way in self.connections)
+
+    @property
+    def wait_m(self) -> float:
+        return fmean(sum(lane.number("length", least=0) for lane in way.path[:-1]) for way in self.connections)
+
+    @property
+    def speed_ms(self) -> float | None:
+        speeds_ms = [lane.number("speed", least=0.01) for way in self.connections for lane in way.path]
+        return fmean(speeds_ms) if speeds_ms else None
+
+    def admits(self, vehicle_class: str) -> bool:
+        return vehicle_class == "ignoring" or any(vehicle_class in way.classes for way in self.all_connections)
 
 
 class Roads:
@@ -55,6 +89,11 @@ class Roads:
         for element in elements:
             found[element.tag].append(element)
         self._notes = notes
+        self.left_hand = root.text("lefthand", "false").lower() in ("true", "1", "yes", "on", "x")
+        self.projection = next(map(_projection, found["location"]), None)
+        self._rings = {edge for roundabout in found["roundabout"] for edge in roundabout.words("edges")}
+        self._inner_lanes: dict[str, Element] = {}
+        self._inner_next = {_lane_id(way, "from"): way.text("via") for way in found["connection"] if "via" in way}
         self.programs = found["tlLogic"]
         self.junctions = [junction for junction in found["junction"] if junction.text("type", "") != "internal"]
         self.links: dict[str, Link] = {}
@@ -66,7 +105,7 @@ class Roads:
             self._add_edge(edge)
         if not self.links:
             root.fail("has no edge that motor vehicles may use")
-        from_lane: dict[str, list[Pair | None]] = defaultdict(list)
+        from_lane: dict[str, list[Connection | None]] = defaultdict(list)
         for connection in found["connection"]:
             if self._has_request(connection):
                 from_lane[_lane_id(connection, "from")].append(self._add_connection(connection))
@@ -79,6 +118,7 @@ class Roads:
             edge.fail("is defined twice")
         self.functions[name] = edge.text("function", "normal")
         if self.functions[name] in ("internal", "crossing", "walkingarea"):
+            self._inner_lanes |= {lane.text("id", ""): lane for lane in edge.find("lane")}
             return
         lanes = sorted(edge.find("lane"), key=lambda lane: lane.index("index"))
         if not lanes:
@@ -101,6 +141,9 @@ class Roads:
             lanes=len(kept),
             speed_kmh=round(3.6 * fmean(lane.number("speed", least=0.01) for lane in kept), 2),
             shape_m=kept[len(kept) // 2].points("shape"),
+            roundabout=name in self._rings,
+            name=edge.text("name", ""),
+            road_class=_road_class(edge),
         )
 
     def _has_request(self, connection: Element) -> bool:
@@ -111,37 +154,42 @@ class Roads:
         source, target = (self.functions[connection.text(end)] for end in ("from", "to"))
         return source != "internal" and target != "walkingarea" and (source != "walkingarea" or target == "crossing")
 
-    def _add_connection(self, connection: Element) -> Pair | None:
-        source, target = (self.lanes.get(_lane_id(connection, end)) for end in ("from", "to"))
-        if not (source and target and (classes := source.classes & target.classes & _classes(connection))):
+    def _add_connection(self, element: Element) -> Connection | None:
+        source, target = (self.lanes.get(_lane_id(element, end)) for end in ("from", "to"))
+        if not (source and target and (classes := source.classes & target.classes & _classes(element))):
             return None
-        direction = _DIRECTIONS.get(connection.text("dir", "s"), "straight")
-        movement = self.movements[source.edge].setdefault(target.edge, Movement(direction))
-        movement.connections.append(connection)
-        movement.lanes.add(source.number)
-        movement.classes |= classes
-        return source.edge, target.edge
+        via = element.text("via", "")
+        path = [self._inner_lanes[lane] for lane in (via, self._inner_next.get(via)) if lane in self._inner_lanes]
+        connection = Connection(element, (source.number, target.number), classes, path)
+        direction = _DIRECTIONS.get(element.text("dir", "s"), "straight")
+        self.movements[source.edge].setdefault(target.edge, Movement(direction)).all_connections.append(connection)
+        return connection
 
-    def _add_priorities(self, junction: Element, pairs: list[Pair | None]) -> None:
-        """`pairs` follow the junction's requests. The last bit of a response is about the first of them."""
-        kind = junction.text("type", "")
-        if kind in ("zipper", "allway_stop"):
-            self._notes["Zip merges and all-way stops, read as junctions where nobody has priority"] += 1
-            return
-        self._notes["Stop signs, read as give-way signs (junctions)"] += kind == "priority_stop"
-        self._notes["Level crossings, read as always open"] += kind == "rail_crossing"
+    def _add_priorities(self, junction: Element, connections: list[Connection | None]) -> None:
+        """`connections` follow the junction's requests. The last bit of a response is about the first of them."""
+        self._notes["Level crossings, read as always open"] += junction.text("type", "") == "rail_crossing"
         for request in junction.find("request"):
             index = request.index("index")
-            if index < len(pairs) and (pair := pairs[index]):
-                for other, bit in zip(pairs, request.text("response")[::-1], strict=False):
-                    if bit == "1" and other and other[0] != pair[0]:
-                        self.movements[pair[0]][pair[1]].yields_to[other] = None
+            own = connections[index] if index < len(connections) else None
+            if own and own.element.text("state", "") not in ("M", "w", "Z"):
+                for other, bit in zip(connections, request.text("response")[::-1], strict=False):
+                    if bit == "1" and other and other.element.text("from") != own.element.text("from"):
+                        own.yields_to.append((other.element.text("from"), other.element.text("to")))
 
     def onward(self, link: str, vehicle_class: str) -> Iterator[str]:
         """The links that a vehicle may turn into."""
-        for target, movement in self.movements[link].items():
-            if vehicle_class in movement.classes or vehicle_class == "ignoring":
-                yield target
+        return (target for target, movement in self.movements[link].items() if movement.admits(vehicle_class))
+
+
+def _road_class(edge: Element) -> str:
+    kinds = edge.text("type", "").split("|")
+    return next((kind.removeprefix("highway.") for kind in kinds if kind.startswith("highway.")), "")
+
+
+def _projection(location: Element) -> Projection | None:
+    crs = location.text("projParameter", "!")
+    offsets_m = location.points("netOffset") or ((0.0, 0.0),)
+    return Projection(crs=crs, offset_m=offsets_m[0]) if len(crs) > 1 else None
 
 
 def _lane_id(connection: Element, end: str) -> str:

@@ -52,9 +52,8 @@ def test_the_last_program_loaded_runs_and_can_be_shifted(town):
             <phase duration="0:00:40" state="GGr"/><phase duration="5" state="yus"/>
         </tlLogic><tlLogic id="x" programID="peak" offset="7"/>"""
     )
-    assert network.node["x"].signal == Signal(phases_s=(40, 5), offset_s=7)
+    assert network.node["x"].signal == Signal(phases_s=(40, 5), offset_s=7, controller="x")
     assert [turn.lights for turn in network.turns_from["in"]] == ["Gy", "Gr", "rg"]
-    assert noted(network, "read as fixed-time")
 
 
 @pytest.mark.parametrize(
