@@ -115,7 +115,7 @@ def _timeline(record: Record) -> Block:
         "kind": "timeline",
         "title": "Rollbacks",
         "text": "Select one to see why it happened." + cut * f" These are the first {len(shown):,} of rollbacks.csv.",
-        "clients": list(plan.briefing.clients),
+        "clients": list(plan.document.clients),
         "rollbacks": [rollback.model_dump() for rollback in shown],
         "from": plan.start,
         "to": max([shown[-1].at if cut else plan.end, *(rollback.time + plan.interval for rollback in shown)]),

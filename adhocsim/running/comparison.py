@@ -1,13 +1,12 @@
 """The yardsticks of the slides: replicated runs of the whole network, and clients that are not coupled."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 from adhocsim.running.records import LinkLog, Record
 from adhocsim.running.runner import run_plan
 from adhocsim.scenario.plan import Plan
-from clients.traffic.realities import Script
+from clients.feeds.realities import Script
 from sim_core.network import Network
 
 REPLICATED_RUNS = 20
@@ -43,7 +42,7 @@ async def compare(plan: Plan) -> Comparison | None:
     if not plan.scenario.compare or plan.recording:
         return None
     # Uncoupled clients of one area are mere replications of each other, so one of them stands for all.
-    areas = {part.model_copy(update={"engine": ""}): name for name, part in reversed(plan.briefing.clients.items())}
-    clients = {name: plan.briefing.clients[name] for name in sorted(areas.values())}
-    alone = replace(plan, briefing=plan.briefing.model_copy(update={"clients": clients, "coupled": False}))
+    areas = {part.model_copy(update={"engine": ""}): name for name, part in reversed(plan.document.clients.items())}
+    clients = {name: plan.document.clients[name] for name in sorted(areas.values())}
+    alone = plan.with_document(clients=clients, coupled=False)
     return Comparison(replicated_runs(plan), await run_plan(alone))

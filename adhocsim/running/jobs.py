@@ -16,7 +16,7 @@ from adhocsim.scenario.loading import build_scenario, load_scenario
 from adhocsim.scenario.networks import build_network
 from adhocsim.scenario.plan import make_plan, whole_network
 from adhocsim.scenario.schema import Scenario
-from clients.traffic.realities import Script
+from clients.feeds.realities import Script
 from sim_core.errors import InputError
 from sim_core.network import Network
 from sim_core.toll import Toll, simulate_toll
@@ -66,8 +66,6 @@ def backtest_scenario(folder: Path, overrides: Overrides = None) -> Scenario:
         "detectors": {"sites": find("detectors"), "history": find("history")},
         "real_world": {"source": "replay", "measurements": find("measurements")},
         "engine": "queue",
-        "replications": 16,
-        "relative_threshold": 0.02,
     }
     return build_scenario(keys, overrides or {}, str(folder), folder)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adhocsim.scenario.plan import Plan
-from clients.traffic.realities import total
+from clients.feeds.realities import total
 from sim_core.engines.base import Floats, Tally
 from sim_core.network import Network
 from stm_server.protocol.replies import Detail, Forecast, Rollback, Score, SensorState

@@ -10,7 +10,7 @@ from adhocsim.running.fleet import Fleet
 from adhocsim.running.records import LinkLog, Record
 from adhocsim.scenario.plan import Plan
 from clients.feeds.real_world import RealWorld
-from clients.traffic.realities import Simulation
+from clients.feeds.realities import Simulation
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
 from stm_server.protocol.replies import Rollback

@@ -11,7 +11,7 @@ from adhocsim.running.records import ForecastRow, Record
 
 def summarise(record: Record) -> dict[str, Any]:
     plan, rollbacks = record.plan, record.rollbacks
-    by_process = Counter(dict.fromkeys(plan.briefing.clients, 0))
+    by_process = Counter(dict.fromkeys(plan.document.clients, 0))
     by_process.update(rollback.process for rollback in rollbacks)
     return {
         "title": plan.scenario.title,

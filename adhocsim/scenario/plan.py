@@ -11,9 +11,9 @@ from adhocsim.learning.priors import learn
 from adhocsim.scenario.assignments import assign
 from adhocsim.scenario.networks import build_network, check_known
 from adhocsim.scenario.schema import Scenario
+from clients.feeds.realities import Replay, Script, Simulation
 from clients.traffic.area_model import WARM_UP_S
 from clients.traffic.document import TrafficDocument
-from clients.traffic.realities import Replay, Script, Simulation
 from sim_core.area import Area
 from sim_core.engines import check_engine, find_engine
 from sim_core.engines.base import Engine

@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from clients.traffic.events import Event
+from clients.feeds.events import ScriptedEvent
 from sim_core.formats.read_options import ReadOptions
 from sim_core.laws import Exponential, Law
 from sim_core.record import Record
@@ -141,7 +141,7 @@ class Scenario(Record):
     detectors: Detectors = Detectors()
     real_world: RealWorld = RealWorld()
     fleet: tuple[Group, ...] = ()
-    events: tuple[Event, ...] = ()
+    events: tuple[ScriptedEvent, ...] = ()
     toll: Toll | None = None
 
     @model_validator(mode="after")

@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field, model_validator
 from adhocsim.web.networks import Networks
 from adhocsim.web.travel import Speed, TravelTime, travel_time
 from sim_core.network import Link
-from stm_server.api import Key, World
+from stm_server.http.routes import Key, World
 from stm_server.hub import Hub
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import Message, Name, Number, Size

@@ -18,8 +18,8 @@ _MOST_BYTES = 32 * 2**20
 def read_upload(body: bytes, query: Mapping[str, str], settings: Settings) -> list[Report]:
     """The query holds reading options. In a world without a network, a detector is taken to be named for its link."""
     # Imported here, so that a server starts without NumPy.
+    from clients.feeds.realities import reports_of
     from clients.traffic.document import TrafficDocument
-    from clients.traffic.realities import reports_of
     from sim_core.formats.detectors import read_measurements
 
     try:

@@ -7,7 +7,7 @@ from pydantic import NonNegativeFloat, model_validator
 from sim_core.record import Record
 
 
-class Event(Record):
+class ScriptedEvent(Record):
     """Something that happens in the real world from `time` on. Only an `announced` capacity is told to anyone."""
 
     time: float

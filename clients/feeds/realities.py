@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from clients.traffic.events import Event
+from clients.feeds.events import ScriptedEvent
 from sim_core.engines.base import Engine, Inputs, Tally
 from sim_core.formats.detectors import Measurements
 from stm_server.protocol.calls import Report
@@ -14,7 +14,7 @@ from stm_server.protocol.calls import Report
 class Script:
     """Drives an engine of the whole network through its own demand and a list of events."""
 
-    def __init__(self, engine: Engine, events: Sequence[Event] = ()) -> None:
+    def __init__(self, engine: Engine, events: Sequence[ScriptedEvent] = ()) -> None:
         self.engine = engine
         self.events = events
         demand = {time for entry in engine.area.entries.values() for time, _ in entry.flow_vph[1:]}
