@@ -31,7 +31,7 @@ FAULTY = {"mp290.06": "l5", "mp291.15": "l7"}
 
 
 def _per_client(records: list[Record]) -> float:
-    return fmean(len(record.rollbacks) / len(record.plan.briefing.clients) for record in records)
+    return fmean(len(record.rollbacks) / len(record.plan.document.clients) for record in records)
 
 
 def influx(seeds: range) -> Iterator[str]:

@@ -17,15 +17,17 @@ _LAST_RESORT = 1e-2
 
 
 class Flows:
-    """Arrays follow the order of the links. A second axis, such as time, is carried along."""
+    """Arrays follow the order of the links. A second axis, such as time, is carried along.
+
+    `sources`, `targets` and `shares` follow the turns that any traffic takes.
+    """
 
     def __init__(self, links: Sequence[Link], turns: Iterable[Turn]) -> None:
         index = {link.id: i for i, link in enumerate(links)}
-        self.turns = [turn for turn in turns if turn.share]
-        """`sources`, `targets` and `shares` follow these."""
-        self.sources = np.array([index[turn.source] for turn in self.turns], np.intp)
-        self.targets = np.array([index[turn.target] for turn in self.turns], np.intp)
-        self.shares = np.array([turn.share for turn in self.turns])
+        self._turns = [turn for turn in turns if turn.share]
+        self.sources = np.array([index[turn.source] for turn in self._turns], np.intp)
+        self.targets = np.array([index[turn.target] for turn in self._turns], np.intp)
+        self.shares = self._own_shares = np.array([turn.share for turn in self._turns])
         self.fed = np.bincount(self.targets, minlength=len(links)) > 0
         """Whether any traffic turns into each link."""
 
@@ -34,6 +36,14 @@ class Flows:
         other = copy(self)
         other.shares = shares
         return other
+
+    def changes(self) -> dict[str, dict[str, float]]:
+        """By link and next link, the shares out of those links where any is not the network's own."""
+        shares: dict[str, dict[str, float]] = {}
+        changed = np.bincount(self.sources, self.shares != self._own_shares)[self.sources]
+        for i in np.flatnonzero(changed).tolist():
+            shares.setdefault(self._turns[i].source, {})[self._turns[i].target] = float(self.shares[i])
+        return shares
 
     def onward(self, flow: Floats) -> Floats:
         """What the links just upstream send into each link."""
@@ -46,6 +56,12 @@ class Flows:
     def from_upstream(self, known: Floats) -> Floats:
         """What reaches each link from the nearest links upstream where `known` is not NaN."""
         return self.onward(self.steady(np.zeros(len(known)), known))
+
+    def from_downstream(self, known: Floats) -> Floats:
+        """The values that each link's traffic meets first where `known` is not NaN, each weighted by its share."""
+        against = copy(self)
+        against.sources, against.targets = self.targets, self.sources
+        return against.from_upstream(known)
 
     def reach(self, links: NDArray[np.intp]) -> Floats:
         """[i, j]: the share of the traffic joining link j that passes `links[i]`."""

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clients.model import Model
-from clients.traffic.bottlenecks import BottleneckBeliefs, Bottlenecks
+from clients.traffic.blockages import Comparison
+from clients.traffic.bottlenecks import Bottlenecks, BottleneckState
 from clients.traffic.control_variate import SamplingError, follow_sampling_error
-from clients.traffic.expectations import Expectations
-from clients.traffic.ramps import RampBeliefs, Ramps
+from clients.traffic.counts import counting_variance
+from clients.traffic.demand import Demand, DemandState, Loading
+from clients.traffic.effects import Effects, trace_effects
 from clients.traffic.variables import Estimator, LinkVariables
-from clients.traffic.wiring import Given, Wiring
+from clients.traffic.wiring import Given, Mask, Observed, Wiring
 from sim_core.area import Area
-from sim_core.engines.base import Engine, Floats, Inputs, Tally
+from sim_core.engines.base import Controls, Engine, Floats, Inputs, Tally
 from sim_core.flows import Flows
 
 WARM_UP_S = 600.0
@@ -28,42 +30,35 @@ class LinkStates(NamedTuple):
 
     vehicles: Floats
     speed_kmh: Floats
-    ramps: RampBeliefs
-    bottlenecks: BottleneckBeliefs
+    demand: DemandState
+    bottlenecks: BottleneckState
     sampling_error: SamplingError
+    effects: Effects
 
 
 class AreaModel(Model):
     """Reads the flows that come from outside, and what the links that leave can take. Publishes the rest."""
 
+    resting = dict.fromkeys((f"{quantity}:" for quantity in Effects._fields), 0.0)
     states: LinkStates
     _engine: Engine | None = None
-    _observed: Mapping[str, float | tuple[float, float]]
+    _demand: Demand
+    _observed: Observed
 
-    def __init__(
-        self,
-        area: Area,
-        make_engine: EngineFactory,
-        *,
-        coupled: bool,
-        guides: Mapping[str, float],
-        opens_s: float | None,
-    ) -> None:
+    def __init__(self, area: Area, make_engine: EngineFactory, *, coupled: bool, opens_s: float | None) -> None:
         """The options are those of the document."""
         self.area = area
         self._opens_s = -np.inf if opens_s is None else opens_s
         self._make_engine = make_engine
         self._flows = flows = Flows(area.links, area.turns)
-        self._wiring = wiring = Wiring(area, flows.fed, guides, coupled=coupled)
+        self._wiring = wiring = Wiring(area, flows.fed, coupled=coupled)
         self._estimator = Estimator(area)
-        self._expectations = Expectations(flows, wiring, np.array([guides.get(link.id, 1) for link in area.links]))
-        self._ramps = Ramps(area, flows)
-        self._bottlenecks = Bottlenecks(area, flows, wiring.guided)
+        self._bottlenecks = Bottlenecks(area)
         # Far more than a link can take would only wait outside, and an absurd reading must not exhaust the memory.
         self._most_vph = np.minimum(2 * self._estimator.saturation_vph, [0.999 * law.max_vph for law in area.laws])
         self.inputs, self.initial = wiring.inputs, wiring.initial
         units = np.equal.outer(np.arange(len(area.links)), np.flatnonzero(wiring.uncertain)).astype(float)
-        self._reach_squared = flows.steady(units) ** 2 if units.size else units
+        self._reach_squared = flows.steady(units) ** 2
 
     def begin(self, start: float, end: float, known: Mapping[str, float]) -> None:
         """Warm up under the usual flows, then take the memory's densities wherever they are clearly different."""
@@ -71,20 +66,24 @@ class AreaModel(Model):
         self.close()
         warm_up_s = min(max(start - self._opens_s, 1.0), WARM_UP_S)
         self._engine = engine = self._make_engine(self.area, start - warm_up_s)
-        ramps = self._ramps.first_beliefs(given.usual_vph)
-        inflow_vph = np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph)
-        self._advance_engine(start, inflow_vph, ramps, given.usual_vph, anything)
+        self._demand = Demand(self.area, self._flows, self._wiring, sets_shares="shares" in engine.obeys)
+        demand = self._demand.first_state(given)
+        usual = given._replace(inflow_vph=np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph))
+        self._advance_engine(start, self._demand.load(demand, usual), anything)
         tally = engine.observe()
-        speed_kmh = self._estimator.estimate(tally, warm_up_s, anything).speed[0]
-        sampling_error = SamplingError(np.zeros(len(speed_kmh)), tally.waiting.mean(axis=0))
         self.states = LinkStates(
-            tally.vehicles.mean(axis=0), speed_kmh, ramps, self._bottlenecks.first_beliefs(), sampling_error
+            tally.vehicles.mean(axis=0),
+            self._estimator.estimate(tally, warm_up_s).speed[0],
+            demand,
+            self._bottlenecks.first_state(start),
+            SamplingError(np.zeros(len(anything)), tally.waiting.mean(axis=0)),
+            Effects.none(len(anything)),
         )
         if np.isnan(given.density_vpkm).all():
             return
         # Behind a signal, no one moment is like the mean of an interval. So try the interval, and compare the means.
         warm = engine.snapshot()
-        self._advance_engine(end, given.inflow_vph, ramps, given.usual_vph, anything)
+        self._advance_engine(end, self._demand.load(demand, given), anything)
         tried = engine.observe().vehicle_seconds.mean(axis=0) / (end - start)
         engine.restore(warm)
         missing = given.density_vpkm * self._estimator.length_km - tried
@@ -98,80 +97,89 @@ class AreaModel(Model):
             speed_kmh = np.where(chosen & ~np.isnan(speed_kmh), speed_kmh, self.states.speed_kmh)
             self._engine.populate(np.where(chosen, vehicles, np.nan), speed_kmh)
             vehicles = np.where(chosen, vehicles, self.states.vehicles)
-            sampling_error = SamplingError(*(array * ~chosen for array in self.states.sampling_error))
-            self.states = self.states._replace(vehicles=vehicles, speed_kmh=speed_kmh, sampling_error=sampling_error)
+            error = SamplingError(*(array * ~chosen for array in self.states.sampling_error))
+            self.states = self.states._replace(vehicles=vehicles, speed_kmh=speed_kmh, sampling_error=error)
 
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
         assert self._engine is not None
         given, states, seconds = self._wiring.given(inputs), self.states, end - start
-        # Where history guides, an inferred bottleneck eases as the station's outlook does.
-        inferred_vph = np.fmax(states.bottlenecks.capacity_vph, given.outlook_vph)
-        limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), inferred_vph)
-        limit_vph = np.where(limit_vph < 0.999 * self._estimator.saturation_vph, limit_vph, np.inf)
-        expected_vph = self._expectations.flow_vph(given, blocked=limit_vph < given.usual_vph)
-        applied = self._advance_engine(end, given.inflow_vph, states.ramps, expected_vph, limit_vph)
+        loading = self._demand.load(states.demand, given)
+        limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
+        applied = self._advance_engine(end, loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))
 
         tally = self._engine.observe()
-        estimates = self._estimator.estimate(tally, seconds, self._expectations.speed_kmh(given))
-        sampling_error = self._follow_sampling_error(applied, tally, seconds)
-        estimates.flow[0] = np.maximum(estimates.flow[0] - sampling_error.excess_vph, 0.0)
-        estimates.flow[1] = np.sqrt(estimates.flow[1] ** 2 + self._doubt(given, seconds))
-        self._observed = self._wiring.publish(estimates)
-        ramps = self._ramps.drift(states.ramps, estimates.flow[0], expected_vph, seconds)
-        self.states = LinkStates(
-            tally.vehicles.mean(axis=0), estimates.speed[0], ramps, states.bottlenecks, sampling_error
-        )
-        if np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
-            self.states = self.states._replace(ramps=self._ramps.fade(ramps, expected_vph, seconds))
-        else:
-            self._assimilate(given, estimates, (start, end))
+        variables = self._estimator.estimate(tally, seconds)
+        error = self._follow_sampling_error(loading, applied, tally, variables, seconds)
+        variables.flow[0] = np.maximum(variables.flow[0] - error.excess_vph, 0.0)
+        variables.flow[1] = np.sqrt(variables.flow[1] ** 2 + self._inherited_variance(given, seconds))
+        effects = self._trace_effects(loading, given, variables, seconds)
+        self._observed = self._wiring.publish(variables, effects._asdict())
+        demand = self._demand.age(states.demand, given, seconds)
+        vehicles = tally.vehicles.mean(axis=0)
+        self.states = LinkStates(vehicles, variables.speed[0], demand, states.bottlenecks, error, effects)
+        if not np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
+            self._assimilate(loading, given, variables, start, end)
 
-    def _advance_engine(
-        self, end: float, inflow_vph: Floats, ramps: RampBeliefs, expected_vph: Floats, limit_vph: Floats
-    ) -> Inputs:
+    def _restricts(self, limit_vph: Floats) -> Mask:
+        """A limit that differs from the link's own capacity by a rounding error is none."""
+        restricts: Mask = limit_vph < self._estimator.saturation_vph - 1
+        return restricts
+
+    def _advance_engine(self, end: float, loading: Loading, limit_vph: Floats) -> Inputs:
         assert self._engine is not None
-        joining_vph, leaving_share = self._ramps.flows(ramps, expected_vph, end - self._engine.time_s)
-        inflow_vph = np.where(self._wiring.read, inflow_vph, joining_vph * self._flows.fed)
-        inputs = Inputs(np.minimum(inflow_vph, self._most_vph), leaving_share, limit_vph)
+        inputs = Inputs(np.minimum(loading.inflow_vph, self._most_vph), loading.divert_share, limit_vph)
+        if shares := loading.flows.changes():
+            inputs = inputs.under(Controls(shares=shares))
         self._engine.advance(end, inputs)
         return inputs
 
-    def _follow_sampling_error(self, applied: Inputs, tally: Tally, seconds: float) -> SamplingError:
-        if not self._bottlenecks.uninterrupted[: self.area.simulated].any():
-            return self.states.sampling_error
-        metres, driven_s = tally.vehicle_metres.sum(axis=0), tally.vehicle_seconds.sum(axis=0)
-        free = self._bottlenecks.uninterrupted & (3.6 * metres >= 0.75 * self._estimator.free_kmh * driven_s)
-        return follow_sampling_error(
-            self.states.sampling_error, self._flows, applied, tally, seconds, self._ramps.passage_s, free
-        )
+    def _follow_sampling_error(
+        self, loading: Loading, applied: Inputs, tally: Tally, variables: LinkVariables, seconds: float
+    ) -> SamplingError:
+        before, uninterrupted = self.states.sampling_error, self._bottlenecks.uninterrupted
+        if not uninterrupted[: self.area.simulated].any():
+            return before
+        free = uninterrupted & ~self._bottlenecks.jammed(variables.speed[0])
+        return follow_sampling_error(before, loading.flows, applied, tally, seconds, self._estimator.passage_s, free)
 
-    def _doubt(self, given: Given, seconds: float) -> Floats:
-        """The variance that each flow inherits from doubt about the level of the inputs."""
+    def _inherited_variance(self, given: Given, seconds: float) -> Floats:
+        """What each flow inherits from the uncertain level of the flows that are read."""
         counting_noise = given.inflow_vph * 3600 / seconds * self._wiring.boundary
         variance = np.fmax(given.inflow_spread_vph**2 - counting_noise, 0.0)
-        return self._reach_squared @ variance[self._wiring.uncertain]
+        inherited: Floats = self._reach_squared @ variance[self._wiring.uncertain]
+        return inherited
 
-    def _assimilate(self, given: Given, simulated: LinkVariables, span: tuple[float, float]) -> None:
-        """Let an interval's measurements correct the bottlenecks, the ramps and the vehicles on the road."""
-        states, jammed = self.states, self._bottlenecks.jammed
-        announced = (given.capacity_vph < self._estimator.saturation_vph).any()
-        bottlenecks = (
-            self._bottlenecks.first_beliefs()
-            if announced
-            else self._bottlenecks.infer(states.bottlenecks, simulated, given, span)
-        )
-        limited = np.isfinite(bottlenecks.capacity_vph) | np.isfinite(states.bottlenecks.capacity_vph)
-        # In and below a jam, a count tells of capacity and not of demand.
-        held = limited | jammed(given.speed_kmh) | jammed(simulated.speed[0])
-        held |= self._flows.steady(limited.astype(float)) > 0.5
-        demand_vph = np.where(held | self._wiring.guided, np.nan, given.flow_vph)
-        ramps = self._ramps.correct(states.ramps, simulated.flow[0], demand_vph, span[1] - span[0])
-        self.states = states._replace(ramps=ramps, bottlenecks=bottlenecks)
-        implied = self._bottlenecks.density_vpkm(simulated, given)
-        density_vpkm = np.where(np.isnan(given.density_vpkm), implied, given.density_vpkm)
-        self.populate(density_vpkm * self._estimator.length_km, given.speed_kmh)
+    def _trace_effects(self, loading: Loading, given: Given, variables: LinkVariables, seconds: float) -> Effects:
+        causes = self._restricts(given.capacity_vph)
+        if causes.any():
+            demand_vph = loading.demand_vph()
+            causes &= given.capacity_vph < demand_vph + np.sqrt(counting_variance(demand_vph, seconds))
+        half_full = 2 * variables.density[0] * self._estimator.length_km > self._estimator.storage
+        congested = self._bottlenecks.jammed(variables.speed[0]) | half_full
+        return trace_effects(self.states.effects, loading, given, causes, congested)
 
-    def observe(self) -> Mapping[str, float | tuple[float, float]]:
+    def _assimilate(self, loading: Loading, given: Given, simulated: LinkVariables, start: float, end: float) -> None:
+        """Let an interval's measurements correct the bottlenecks, the demand and the vehicles on the road."""
+        states, flows, jammed = self.states, loading.flows, self._bottlenecks.jammed
+        # What a stated event explains needs no other cause.
+        counted_vph = np.where(states.effects.effect > 0, np.nan, given.flow_vph)
+        uncorrected_vph = simulated.flow[0] - flows.steady(states.demand.correction_vph)
+        latest = Comparison(start, end, counted_vph, simulated.flow[0], uncorrected_vph, states.demand)
+        bottlenecks, demand = self._bottlenecks.infer(states.bottlenecks, loading, given, latest)
+        if demand is None:
+            # In a jam and at its head, a count tells of capacity and not of demand.
+            limited = np.isfinite(bottlenecks.capacity_vph) | np.isfinite(states.bottlenecks.capacity_vph)
+            held = flows.fed & (limited | jammed(given.speed_kmh) | jammed(simulated.speed[0]))
+            if held.any():
+                missed_vph = np.where(held, counted_vph - simulated.flow[0], np.nan)
+                counted_vph = np.where(held, np.nan, counted_vph - flows.from_upstream(missed_vph))
+            demand = self._demand.correct(states.demand, loading, uncorrected_vph, counted_vph, end - start)
+        self.states = states._replace(demand=demand, bottlenecks=bottlenecks)
+        density_vpkm, speed_kmh = self._bottlenecks.jam(flows, simulated, given)
+        density_vpkm = np.where(np.isnan(given.density_vpkm), density_vpkm, given.density_vpkm)
+        self.populate(density_vpkm * self._estimator.length_km, speed_kmh)
+
+    def observe(self) -> Observed:
         return self._observed
 
     def snapshot(self) -> Any:

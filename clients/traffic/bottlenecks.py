@@ -1,10 +1,12 @@
-"""Infers an unannounced incident from the detectors, and the jam that it has caused so far."""
+"""Infers from the detectors a bottleneck that nobody announced, and the jam that it has caused so far."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from clients.traffic.ramps import counting_variance, unexplained
+from clients.traffic.blockages import BLOCKED_SHARE, Comparison, find_blockage, fit_loss
+from clients.traffic.counts import BEYOND_CHANCE, RECENT_S, detector_variance
+from clients.traffic.demand import DemandState, Loading
 from clients.traffic.variables import LinkVariables
 from clients.traffic.wiring import Given, Mask
 from sim_core.area import Area
@@ -12,31 +14,28 @@ from sim_core.engines.base import Floats
 from sim_core.flows import Flows
 from sim_core.network import JAMMED_SHARE
 
-_COLLAPSE = 0.3
-"""The loss of this share of the flow is a blockage, not a ramp."""
-_BEYOND_THE_RUSH = 0.5
-"""Jams that recur cost a good part of the usual flow, but leave more than this share."""
-_RECOVERY = 1.25
-_UNCONFIRMED_S = 600.0
-"""How long a blockage is believed in before its jam shows at a station upstream."""
+_SETTLING_S = 300.0
+"""Counts that disagree with a model younger than this show a wrong demand, and not a blockage."""
 
 
-class BottleneckBeliefs(NamedTuple):
-    """By link. The arrays are replaced and never changed, so this is a snapshot."""
+class BottleneckState(NamedTuple):
+    """The arrays are replaced and never changed, so this is a snapshot."""
 
     capacity_vph: Floats
-    """The most that the link lets in, or inf."""
-    trusted_until_s: Floats
-    """A measurement that ends after this must confirm it."""
+    """The most that each link lets in, or inf."""
+    seen_s: Floats
+    """When a count last bore that out."""
+    watched_from_s: float
+    recent: tuple[Comparison, ...] = ()
+    """The latest intervals in a row, since the last blockage was found."""
 
 
 class Bottlenecks:
-    """Only roads that nothing interrupts are judged: at a signal or a give-way line, slow traffic is no news."""
+    """Speeds are judged only on roads that nothing interrupts: at a signal or a give-way line, slow is no news."""
 
-    def __init__(self, area: Area, flows: Flows, guided: Mask) -> None:
-        self._flows = flows
-        self._guided = guided
+    def __init__(self, area: Area) -> None:
         self._free_kmh = np.array([link.speed_kmh for link in area.links])
+        self._leaving = np.arange(len(area.links)) >= area.simulated
         self.uninterrupted = np.array(
             [
                 area.network.node[link.target].signal is None
@@ -44,45 +43,74 @@ class Bottlenecks:
                 for link in area.links
             ]
         )
-        self._open_road = flows.onward(1.0 * ~self.uninterrupted) < 0.1
 
-    def first_beliefs(self) -> BottleneckBeliefs:
-        return BottleneckBeliefs(np.full(len(self._free_kmh), np.inf), np.zeros(len(self._free_kmh)))
+    def first_state(self, start_s: float) -> BottleneckState:
+        links = len(self._free_kmh)
+        return BottleneckState(np.full(links, np.inf), np.zeros(links), start_s + _SETTLING_S)
 
     def jammed(self, speed_kmh: Floats) -> Mask:
         jammed: Mask = self.uninterrupted & (speed_kmh < JAMMED_SHARE * self._free_kmh)
         return jammed
 
     def infer(
-        self, beliefs: BottleneckBeliefs, simulated: LinkVariables, given: Given, span: tuple[float, float]
-    ) -> BottleneckBeliefs:
-        """A station at the head of a jam counts the bottleneck's capacity. So does one whose flow has collapsed."""
-        start, end = span
-        flow, was = given.flow_vph, np.isfinite(beliefs.capacity_vph)
-        # A station that has gone silent, or is no longer trusted, cannot vouch for its bottleneck for ever.
-        unheard = np.isnan(flow) & (end <= beliefs.trusted_until_s + _UNCONFIRMED_S)
-        lingering_vph, stations = np.where(unheard, beliefs.capacity_vph, np.inf), self._flows.fed & ~np.isnan(flow)
-        if not stations.any():
-            return beliefs._replace(capacity_vph=lingering_vph)
-        jammed = self.jammed(given.speed_kmh)
-        jam_upstream = self._flows.from_upstream(np.where(np.isnan(given.speed_kmh), np.nan, jammed)) > 0.5
-        # Where history guides, its outlooks already hold the jams that recur, and the odd undercount.
-        low = np.where(np.isnan(flow), np.nan, flow < _BEYOND_THE_RUSH * given.usual_vph)
-        head = jam_upstream & ~jammed & (~self._guided | ((low == 1) & (self._flows.from_upstream(low) > 0.5)))
-        loss = -unexplained(self._flows, flow - simulated.flow[0])
-        beyond_chance = 3 * np.sqrt(counting_variance(simulated.flow[0], end - start))
-        collapsed = self._open_road & ~self._guided & ~jammed & ~np.isnan(given.usual_vph)
-        collapsed &= loss > np.maximum(_COLLAPSE * simulated.flow[0], beyond_chance)
-        unconfirmed = was & (end <= beliefs.trusted_until_s) & (flow < _RECOVERY * beliefs.capacity_vph)
-        found = stations & (head | collapsed | unconfirmed)
-        capacity = np.where(was & (flow < _RECOVERY * beliefs.capacity_vph), (flow + beliefs.capacity_vph) / 2, flow)
-        until = np.where(head, end, np.where(was, beliefs.trusted_until_s, end + _UNCONFIRMED_S))
-        return BottleneckBeliefs(
-            np.where(found, capacity, lingering_vph), np.where(found, until, beliefs.trusted_until_s)
-        )
+        self, state: BottleneckState, loading: Loading, given: Given, latest: Comparison
+    ) -> tuple[BottleneckState, DemandState | None]:
+        """Also returns the demand as it was before a blockage that is found only now, and that has misled it."""
+        state = self._follow(state, loading, given, latest)
+        if latest.start_s < state.watched_from_s:
+            return state, None
+        earlier = state.recent if state.recent and state.recent[-1].end_s == latest.start_s else ()
+        recent = (*(old for old in earlier if old.start_s >= latest.end_s - RECENT_S), latest)
+        explained = loading.flows.steady(1.0 * np.isfinite(state.capacity_vph)) > 0
+        demand_vph = np.where(loading.flows.fed & ~explained, given.usual_vph, np.nan)
+        if not (found := find_blockage(loading.flows, recent, demand_vph)):
+            return state._replace(recent=recent), None
+        here = np.arange(len(demand_vph)) == found.link
+        capacity_vph = np.where(here, found.capacity_vph, state.capacity_vph)
+        seen_s = np.where(here, latest.end_s, state.seen_s)
+        return state._replace(capacity_vph=capacity_vph, seen_s=seen_s, recent=()), found.onset.demand
 
-    def density_vpkm(self, simulated: LinkVariables, given: Given) -> Floats:
-        """The density that flow and speed imply, where the simulation has the speed badly wrong. Else NaN."""
-        wrong = self.uninterrupted & (np.abs(given.speed_kmh - simulated.speed[0]) > 0.25 * self._free_kmh)
-        carried = np.where(np.isnan(given.flow_vph), simulated.flow[0], given.flow_vph)
-        return np.where(wrong & (given.speed_kmh > 0), carried / np.maximum(given.speed_kmh, 1e-3), np.nan)
+    def _follow(self, state: BottleneckState, loading: Loading, given: Given, latest: Comparison) -> BottleneckState:
+        """A station at the head of a jam counts a capacity. A blockage lasts while the next stations bear it out."""
+        flows, was = loading.flows, np.isfinite(state.capacity_vph)
+        counted = flows.fed & ~np.isnan(latest.counted_vph)
+        heads = counted & self._heads(flows, given.speed_kmh)
+        if not (heads | was).any():
+            return state
+        first_met = flows.under(flows.shares * ~counted[flows.sources]).reach(np.flatnonzero(counted))
+        variance = detector_variance(latest.simulated_vph, latest.end_s - latest.start_s)
+        loss_vph, error_vph = fit_loss(
+            first_met, (latest.simulated_vph - latest.counted_vph)[counted], variance[counted]
+        )
+        passing_vph = np.maximum(latest.simulated_vph - loss_vph, 0.0)
+        alike = np.abs(passing_vph - state.capacity_vph) < BEYOND_CHANCE * error_vph
+        passing_vph = np.where(alike, (passing_vph + state.capacity_vph) / 2, passing_vph)
+        heard = np.isfinite(error_vph)
+        seen = heads | (was & heard & (passing_vph < BLOCKED_SHARE * loading.demand_vph()))
+        # A station that has gone silent, or is no longer trusted, cannot vouch for its bottleneck for ever.
+        lingering = ~heard & (latest.end_s <= state.seen_s + RECENT_S)
+        capacity_vph = np.where(seen, passing_vph, np.where(lingering, state.capacity_vph, np.inf))
+        return state._replace(capacity_vph=capacity_vph, seen_s=np.where(seen, latest.end_s, state.seen_s))
+
+    def _heads(self, flows: Flows, speed_kmh: Floats) -> Mask:
+        """The stations that flow just beyond a jam, and those in a jam whose head lies beyond the network."""
+        jammed, unmeasured = self.jammed(speed_kmh), np.isnan(speed_kmh)
+        if not jammed.any():
+            return jammed
+        jam_upstream = flows.from_upstream(np.where(unmeasured, np.nan, jammed)) > 0.5
+        last = flows.from_downstream(np.where(unmeasured & ~self._leaving, np.nan, 1.0)) == 0
+        heads: Mask = np.where(jammed, last & ~self._leaving, jam_upstream)
+        return heads
+
+    def jam(self, flows: Flows, simulated: LinkVariables, given: Given) -> tuple[Floats, Floats]:
+        """The density and speed of links that the stations and the simulation disagree on being jammed. Else NaN."""
+        speed_kmh, unmeasured = given.speed_kmh, np.isnan(given.speed_kmh)
+        if (jammed := self.jammed(speed_kmh)).any():
+            at_stations = np.where(unmeasured, np.nan, jammed)
+            ahead = flows.from_downstream(at_stations)
+            between = unmeasured & (flows.from_upstream(at_stations) > 0.5) & (ahead > 0.5)
+            ahead_kmh = flows.from_downstream(at_stations * speed_kmh) / np.maximum(ahead, 0.5)
+            speed_kmh = np.where(between, ahead_kmh, speed_kmh)
+        wrong = (speed_kmh > 0) & (self.jammed(speed_kmh) != self.jammed(simulated.speed[0]))
+        carried_vph = np.where(np.isnan(given.flow_vph), simulated.flow[0], given.flow_vph)
+        return carried_vph / np.where(wrong, speed_kmh, np.nan), speed_kmh

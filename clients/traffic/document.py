@@ -5,7 +5,7 @@ import logging
 import zlib
 from typing import Any
 
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
+from pydantic import NonNegativeInt, PositiveInt, ValidationError, field_validator, model_validator
 
 from clients.model import Model
 from clients.traffic.journey import Journey
@@ -45,10 +45,20 @@ class TrafficDocument(Record):
     seed: NonNegativeInt = 0
     coupled: bool = True
     """If not, clients read no estimates."""
-    guides: dict[str, PositiveFloat] = {}
-    """The links whose outlooks were learned from history, and how much more than is typical each strays by itself."""
     opens_s: int | None = None
     """The roads are empty until then, as in a SUMO scenario. Real roads never were."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_guides(cls, fields: Any) -> Any:
+        """Stored documents may hold this key, which nothing reads."""
+        return {key: value for key, value in fields.items() if key != "guides"} if isinstance(fields, dict) else fields
+
+    @field_validator("network")
+    @classmethod
+    def _hide_the_future(cls, network: Network) -> Network:
+        """When each vehicle will set out is for the real world alone to know."""
+        return network.replace(departures=()) if network.departures else network
 
     def model(self, name: str, assignment: Assignment) -> Model:
         # Imported here, because a server reads documents too, and does without Numba.
@@ -61,7 +71,7 @@ class TrafficDocument(Record):
             seed = zlib.crc32(f"{self.seed} {name} {start_s}".encode())
             return engine(area, seed=seed, replications=assignment.replications, start_s=start_s)
 
-        options: dict[str, Any] = {"coupled": self.coupled, "guides": self.guides, "opens_s": self.opens_s}
+        options: dict[str, Any] = {"coupled": self.coupled, "opens_s": self.opens_s}
         if assignment.journey:
             return VehicleModel(self.network, assignment.journey, make_engine, **options)
         return AreaModel(Area(self.network, assignment.nodes), make_engine, **options)

@@ -30,15 +30,15 @@ class Estimator:
         self._links = np.array(
             [(link.length_m / 1000, link.speed_kmh, link.storage, link.saturation_vph) for link in area.links]
         )
-        self.length_km, self.free_kmh, _, self.saturation_vph = self._links.T
+        self.length_km, free_kmh, self.storage, self.saturation_vph = self._links.T
+        self.passage_s = 3600 * self.length_km / free_kmh
 
-    def estimate(self, tally: Tally, seconds: float, ceiling_kmh: Floats) -> LinkVariables:
-        """`ceiling_kmh`, where not NaN, holds back traffic that flows freely in the engine but will not on the road."""
-        return LinkVariables(*_estimate(np.array(tally, float), float(seconds), self._links, ceiling_kmh))
+    def estimate(self, tally: Tally, seconds: float) -> LinkVariables:
+        return LinkVariables(*_estimate(np.array(tally, float), float(seconds), self._links))
 
 
 @kernel
-def _estimate(tallies: Floats, seconds: float, links: Floats, ceiling_kmh: Floats) -> Floats:
+def _estimate(tallies: Floats, seconds: float, links: Floats) -> Floats:
     """From [field of `Tally`, replication, link] to [field of `LinkVariables`, mean or deviation, link]."""
     per_hour, replications = 3600 / seconds, tallies.shape[1]
     outcomes, estimates = np.empty((5, replications)), np.empty((5, 2, len(links)))
@@ -61,10 +61,6 @@ def _estimate(tallies: Floats, seconds: float, links: Floats, ceiling_kmh: Float
         # A link that flows takes anything. A slow one takes what it lets out, or what its free space allows.
         space_vph = saturation_vph * (1 - density[0] * length_km / storage)
         intake[0] = min(max(intake[0], space_vph), saturation_vph) if speed[0] < free_kmh / 2 else saturation_vph
-        if ceiling_kmh[i] < speed[0] > 1:
-            held_kmh = max(ceiling_kmh[i], 1.0)
-            crowding, speed[0] = speed[0] / held_kmh, held_kmh
-            density[0], density[1] = crowding * density[0], crowding * density[1]
     return estimates
 
 

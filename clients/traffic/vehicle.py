@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from clients.traffic.area_model import AreaModel, EngineFactory
-from clients.traffic.bottlenecks import BottleneckBeliefs
+from clients.traffic.bottlenecks import BottleneckState
+from clients.traffic.demand import DemandState
 from clients.traffic.journey import Journey
-from clients.traffic.ramps import RampBeliefs
 from sim_core.area import Area
 from sim_core.engines.base import Floats
 from sim_core.network import Network
@@ -34,7 +34,7 @@ class VehicleModel(AreaModel):
         return successor
 
     def begin(self, start: float, end: float, known: Mapping[str, float]) -> None:
-        """New links start from the memory. Those that it still covers keep their vehicles, speed and beliefs."""
+        """New links start from the memory. Those that it still covers keep their vehicles, speed and corrections."""
         super().begin(start, end, known)
         old, self._predecessor = self._predecessor, None
         if old is None:
@@ -42,14 +42,15 @@ class VehicleModel(AreaModel):
         was = np.array([old.area.index.get(link.id, len(old.area.links)) for link in self.area.links])
         kept = was < old.area.simulated
         was = np.where(kept, was, 0)
-        # Where either area reads a link's flow, it has no beliefs about what turns into that link.
+        # Where either area reads a link's flow, it has no correction of what turns into that link.
         comparable = kept & old._flows.fed[was] & self._flows.fed
 
         def merge(before: tuple[Floats, ...], fresh: tuple[Floats, ...]) -> list[Floats]:
             return [np.where(comparable, a[was], b) for a, b in zip(before, fresh, strict=True)]
 
+        capacity_vph, seen_s = merge(old.states.bottlenecks[:2], self.states.bottlenecks[:2])
         self.states = self.states._replace(
-            ramps=RampBeliefs(*merge(old.states.ramps, self.states.ramps)),
-            bottlenecks=BottleneckBeliefs(*merge(old.states.bottlenecks, self.states.bottlenecks)),
+            demand=DemandState(*merge(old.states.demand, self.states.demand)),
+            bottlenecks=BottleneckState(capacity_vph, seen_s, old.states.bottlenecks.watched_from_s),
         )
         self.populate(np.where(kept, old.states.vehicles[was], np.nan), old.states.speed_kmh[was])

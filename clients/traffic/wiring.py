@@ -1,6 +1,6 @@
 """Which of the memory's variables an area reads and publishes."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from sim_core.engines.base import Floats
 from stm_server.protocol.calls import Input
 
 Mask = NDArray[np.bool_]
+Observed = dict[str, float | tuple[float, float]]
 
 
 class Given(NamedTuple):
@@ -21,10 +22,9 @@ class Given(NamedTuple):
     inflow_spread_vph: Floats
     capacity_vph: Floats
     intake_vph: Floats
+    spillback: Floats
+    affected: Floats
     usual_vph: Floats
-    usual_kmh: Floats
-    outlook_vph: Floats
-    outlook_kmh: Floats
     flow_vph: Floats
     speed_kmh: Floats
     density_vpkm: Floats
@@ -33,20 +33,21 @@ class Given(NamedTuple):
 class Wiring:
     """A link's flow is published if traffic of the area turns into it, and else read. Never both."""
 
-    def __init__(self, area: Area, fed: Mask, guides: Collection[str], *, coupled: bool) -> None:
+    def __init__(self, area: Area, fed: Mask, *, coupled: bool) -> None:
         self._links = [link.id for link in area.links]
         self._cells: list[int] = []
         network, view = area.network, "all" if coupled else "sensors"
+        turned_into = {turn.target for turn in network.turns if turn.share}
+        detected = {detector.link for detector in network.detectors}
         self.simulated = np.arange(len(area.links)) < area.simulated
-        self.boundary = np.isin(self._links, [turn.target for turn in network.turns if turn.share])
+        self.boundary = np.array([link in turned_into for link in self._links])
         self.read = self.simulated & ~fed
-        self.uncertain = self.read & (self.boundary | np.isin(self._links, [d.link for d in network.detectors]))
-        self.guided = (self.simulated | fed) & np.isin(self._links, list(guides))
-        saturation_vph = [link.saturation_vph for link in area.links]
-        used, watched = self.simulated | fed, self.uncertain | fed
+        self.uncertain = self.read & (self.boundary | [link in detected for link in self._links])
+        saturation_vph, zeros = [link.saturation_vph for link in area.links], [0.0] * len(fed)
+        used, watched, leaving = self.simulated | fed, self.uncertain | fed, fed & ~self.simulated
 
         shared = {
-            **self._ask("inflow_vph", "flow", self.read, [0.0] * len(fed), view=view),
+            **self._ask("inflow_vph", "flow", self.read, zeros, view=view),
             **self._ask("usual_vph", "flow", used, view="usual", logged=False),
         }
         self.initial = shared | {
@@ -56,16 +57,21 @@ class Wiring:
         self.inputs = shared | {
             **self._ask("inflow_spread_vph", "flow", self.uncertain, view=view, spread=True),
             **self._ask("capacity_vph", "capacity", used, saturation_vph, view="sensors"),
-            **self._ask("intake_vph", "intake", fed & ~self.simulated, saturation_vph, view=view),
-            **self._ask("outlook_vph", "flow", self.guided & fed, view="sensors"),
-            **self._ask("outlook_kmh", "speed", self.guided, view="sensors"),
-            **self._ask("usual_kmh", "speed", used & self.guided.any(), view="usual", logged=False),
+            **self._ask("intake_vph", "intake", leaving, saturation_vph, view=view),
+            **self._ask("spillback", "spillback", leaving, zeros, view=view),
+            **self._ask("affected", "affected", self.read & self.boundary, zeros, view=view),
             **self._ask("flow_vph", "flow", watched, view="measured", logged=False),
             **self._ask("speed_kmh", "speed", watched, view="measured", logged=False),
             **self._ask("density_vpkm", "density", watched & self.simulated, view="measured", logged=False),
         }
-        masks = {"flow": fed, "intake": self.simulated & self.boundary}
-        self._published = np.array([masks.get(quantity, self.simulated) for quantity in LinkVariables._fields])
+        self._publishes = {
+            "flow": fed,
+            "intake": self.simulated & self.boundary,
+            "effect": fed | (self.simulated & ~self.boundary),
+            "spillback": self.simulated & self.boundary,
+            "affected": fed,
+        }
+        self._published = np.array([self._publishes.get(name, self.simulated) for name in LinkVariables._fields])
         self._names = [f"{LinkVariables._fields[row]}:{self._links[i]}" for row, i in np.argwhere(self._published)]
 
     def _ask(
@@ -84,6 +90,11 @@ class Wiring:
         table[[self._cells[int(name)] for name in values]] = list(values.values())
         return Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
 
-    def publish(self, estimates: LinkVariables) -> dict[str, float | tuple[float, float]]:
-        values, spreads = np.array(estimates).transpose(1, 0, 2)[:, self._published].round(2).tolist()
-        return dict(zip(self._names, zip(values, spreads, strict=True), strict=True))
+    def publish(self, variables: LinkVariables, sparse: Mapping[str, Floats]) -> Observed:
+        """Of the `sparse` quantities, zeros are left out."""
+        values, spreads = np.array(variables).transpose(1, 0, 2)[:, self._published].round(2).tolist()
+        observed: Observed = dict(zip(self._names, zip(values, spreads, strict=True), strict=True))
+        for quantity, by_link in sparse.items():
+            for i in np.flatnonzero(self._publishes[quantity] * by_link).tolist():
+                observed[f"{quantity}:{self._links[i]}"] = round(float(by_link[i]), 2)
+        return observed

@@ -10,14 +10,14 @@ USUAL_VPH = 2400
 
 
 class Motorway:
-    def __init__(self, guides=()):
-        briefing = make_plan(load_scenario("incident")).briefing.model_copy(update={"guides": dict.fromkeys(guides, 1)})
-        self.model, self.now = briefing.model("test", Assignment(nodes=tuple(briefing.network.node), engine="queue")), 0
+    def __init__(self, usual=None):
+        document, self.usual = make_plan(load_scenario("incident")).document, usual or {}
+        self.model, self.now = document.model("test", Assignment(nodes=tuple(document.network.node), engine="queue")), 0
         self.model.begin(0, 300, self.inputs(self.model.initial, {}, {}))
 
     def inputs(self, declared, measured, outlooks):
         def value(item):
-            usual = USUAL_VPH if item.variable.startswith("flow:") else None
+            usual = self.usual.get(item.variable, USUAL_VPH) if item.variable.startswith("flow:") else None
             views = {"usual": usual, "measured": measured.get(item.variable)}
             found = views.get(item.view, measured.get(item.variable, outlooks.get(item.variable, usual)))
             return None if item.spread else item.default if found is None else found
@@ -29,7 +29,7 @@ class Motorway:
         for _ in range(steps):
             self.model.advance(self.now, self.now + 300, self.inputs(self.model.inputs, measured or {}, outlooks or {}))
             self.now += 300
-        return {name: value for name, (value, _) in self.model.observe().items()}
+        return {name: said[0] if isinstance(said, tuple) else said for name, said in self.model.observe().items()}
 
 
 def test_what_appears_between_stations_is_carried_forward_as_a_ramp():
@@ -55,6 +55,43 @@ def test_a_bottleneck_is_given_up_when_its_station_falls_silent():
     assert road.run(8, {"flow:eb0": 2400})["flow:eb9"] == pytest.approx(2400, rel=0.05)
 
 
-def test_links_between_guiding_stations_follow_their_outlooks():
-    ahead = Motorway(guides=["eb2", "eb6"]).run(2, outlooks={"flow:eb2": 2400, "flow:eb6": 3200})
-    assert ahead["flow:eb4"] == pytest.approx(2800, rel=0.03)
+def test_a_flow_that_collapses_is_a_blockage_before_any_station_sees_its_queue():
+    road = Motorway()
+    road.run(2, {"flow:eb6": 2400, "flow:eb8": 2400})
+    road.run(1, {"flow:eb6": 2400, "flow:eb8": 1200})
+    ahead = road.run(2)
+    assert ahead["flow:eb9"] == pytest.approx(1200, rel=0.05)
+    assert ahead["queue:eb7"] > 50
+
+
+def test_only_the_entry_follows_its_outlook():
+    ahead = Motorway().run(3, outlooks={"flow:eb0": 1800, "flow:eb6": 3200, "speed:eb6": 30})
+    assert ahead["flow:eb6"] == pytest.approx(1800, rel=0.03)
+    assert ahead["speed:eb6"] > 95
+
+
+def test_beyond_a_closure_the_on_ramps_are_flows_and_the_off_ramps_shares():
+    """600 veh/h join at eb5, and a third of all leave at eb8."""
+    road = Motorway({f"flow:eb{k}": 3000 if k < 8 else 2000 for k in range(5, 11)})
+    ahead = road.run(3, {"capacity:eb3": 0})
+    assert (ahead["flow:eb4"], ahead["flow:eb6"], ahead["flow:eb9"]) == pytest.approx((0, 600, 400), rel=0.05)
+
+
+def affected(said):
+    return {name.removeprefix("effect:") for name in said if name.startswith("effect:")}
+
+
+def test_a_limit_has_an_effect_from_its_queue_downstream_until_that_has_cleared():
+    road = Motorway()
+    assert not affected(road.run(1, {"capacity:eb8": 4000}))
+    assert affected(road.run(1, {"capacity:eb8": 1200})) == {"eb6", "eb7", "eb8", "eb9", "eb10"}
+    assert "eb7" in affected(road.run(1))
+    assert not affected(road.run(3))
+
+
+def test_counts_that_are_low_from_the_start_show_less_demand_and_no_blockage():
+    road = Motorway()
+    road.run(4, {"flow:eb6": 1200, "flow:eb8": 1200})
+    ahead = road.run(1)
+    assert ahead["flow:eb9"] == pytest.approx(1200, rel=0.1)
+    assert sum(ahead[f"queue:eb{k}"] for k in range(10)) < 5

@@ -23,7 +23,7 @@ def fleet_of(each_half):
 
 def halves(plan):
     """The names of the western clients, and of the eastern."""
-    names = list(plan.briefing.clients)
+    names = list(plan.document.clients)
     return names[: len(names) // 2], names[len(names) // 2 :]
 
 

@@ -26,7 +26,7 @@ async def test_a_gap_falls_back_to_the_outlook_and_a_late_client_starts_from_the
     everything = [f"x{k}" for k in range(1, 11)]
     fleet = [{"nodes": everything, "leaves": 1260}, {"nodes": everything, "joins": 1200, "leaves": 1320}]
     plan = make_plan(load_scenario("incident", {"fleet": fleet, "engine": "queue"}))
-    async with in_memory() as connect, Fleet(plan.briefing, connect, threaded=False) as clients:
+    async with in_memory() as connect, Fleet(plan.document, connect, threaded=False) as clients:
         user = connect("user")
         await user.send(plan.configure)
         await user.send(calls.Measure(items=[calls.Report(variable="capacity:eb8", value=1200, start=0)]))
@@ -48,8 +48,8 @@ async def test_a_gap_falls_back_to_the_outlook_and_a_late_client_starts_from_the
 
 
 def test_a_moving_client_keeps_the_vehicles_of_the_links_that_it_still_covers():
-    briefing = make_plan(load_scenario("mobile")).briefing
-    model = briefing.model("client-01", briefing.clients["client-01"])
+    document = make_plan(load_scenario("mobile")).document
+    model = document.model("client-01", document.clients["client-01"])
     defaults = {name: item.default for name, item in model.initial.items() if item.default is not None}
     model.begin(0, 60, defaults)
     vehicles = model.states.vehicles * float("nan")
@@ -68,7 +68,7 @@ def test_a_client_that_joins_behind_signals_loses_no_platoon():
     usual = {name: prior.usual.values[0] for name, prior in plan.configure.priors.items() if prior.usual}
 
     def first_minutes(name, densities):
-        model = plan.briefing.model(name, plan.briefing.clients[name])
+        model = plan.document.model(name, plan.document.clients[name])
 
         def read(declared, known):
             return {

@@ -15,5 +15,5 @@ async def test_the_influx_holds_with_other_engines(engine):
         check_cascade(record.plan, [r for r in record.rollbacks if r.at > 1000])
     assert fmean(measures.level(record, "flow:eb10") for record in records) == pytest.approx(339.5, rel=0.07)
     for half in halves(records[0].plan):
-        used = {records[0].plan.briefing.clients[name].engine for name in half}
+        used = {records[0].plan.document.clients[name].engine for name in half}
         assert used == ({"ca", "san", "queue"} if engine == "mixed" else {engine})

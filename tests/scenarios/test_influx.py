@@ -50,7 +50,7 @@ async def test_one_stated_value_causes_the_same_cascade(transport):
     async with in_memory() if transport == "memory" else on_own_server() as connect:
         user = connect("user")
         await user.send(plan.configure)
-        async with Fleet(plan.briefing, connect, threaded=transport == "http") as fleet:
+        async with Fleet(plan.document, connect, threaded=transport == "http") as fleet:
             await fleet.update(0)
             await settle(user)
             await user.send(calls.Measure(items=[calls.Report(variable="flow:eb0", value=500, start=1000)]))
