@@ -82,6 +82,7 @@ def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> 
     from rich.progress import Progress
 
     from adhocsim.running.results import prepare
+    from sim_core.gridlock import Gridlock
 
     prepare(out)
     console = Console(stderr=True)
@@ -94,6 +95,8 @@ def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> 
         typer.echo(f"note: {note}", err=True)
     for fault in summary.get("faults", ()):
         typer.echo(f"detector {fault['sensor']} is {fault['status']} from t = {fault['since']:g}: {fault['reason']}")
+    for gridlock in summary.get("gridlocks", ()):
+        typer.echo(f"warning: {Gridlock(**gridlock)}", err=True)
     if rollbacks := summary.get("rollbacks"):
         sensor, peer = rollbacks["by_cause"].values()
         typer.echo(f"{summary['clients']} clients were rolled back {sensor} times by sensors and {peer} by peers.")

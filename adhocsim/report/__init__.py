@@ -28,6 +28,7 @@ def of_run(summary: dict[str, Any], record: Record, comparison: Comparison | Non
         summary,
         [
             _headlines(summary, record),
+            _gridlocks(summary),
             *(comparisons(record, comparison) if comparison else ()),
             *accuracy.by_horizon(record),
             *accuracy.worst_stations(record),
@@ -58,6 +59,7 @@ def of_simulation(summary: dict[str, Any], network: Network, links: LinkLog) -> 
         summary,
         [
             blocks.tiles(figures),
+            _gridlocks(summary),
             _simulated("The network", network, links),
             blocks.chart(
                 "Vehicles in queues",
@@ -106,6 +108,20 @@ def _headlines(summary: dict[str, Any], record: Record) -> Block:
     if record.scores:
         figures["inside the 90% band"] = f"{accuracy.pooled(record.scores, 'in_band'):.0%}"
     return blocks.tiles(figures)
+
+
+def _gridlocks(summary: dict[str, Any]) -> Block | None:
+    rows = [
+        (
+            ", ".join(lock["nodes"]),
+            {"time": lock["start"]},
+            {"time": lock["end"]} if lock["end"] else "never",
+            len(lock["links"]),
+        )
+        for lock in summary["gridlocks"]
+    ]
+    text = "Queues waited for one another, so flows and delays around these junctions say little from then on."
+    return blocks.table("Gridlock", text, ("Junctions", "From", "Cleared", ">Links at a standstill"), rows)
 
 
 def _timeline(record: Record) -> Block:

@@ -7,6 +7,7 @@ from adhocsim.running.records import LinkLog, Record
 from adhocsim.running.runner import run_plan
 from adhocsim.scenario.plan import Plan
 from clients.feeds.realities import Script
+from sim_core.gridlock import WINDOW_S
 from sim_core.network import Network
 
 REPLICATED_RUNS = 20
@@ -25,8 +26,9 @@ def play(
     log, now = LinkLog(network, interval), 0.0
     try:
         while now < duration:
-            now = min(now + interval, duration)
-            log.add(now, script.advance(now), last=True)
+            # However long an interval is, gridlock is looked for within it.
+            before, now = now, min(now + WINDOW_S, (now // interval + 1) * interval, duration)
+            log.add(now, script.advance(now), held=script.held_back(before, now), last=now == duration)
             if progress:
                 progress(now / duration)
     finally:

@@ -11,7 +11,7 @@ from adhocsim.running.comparison import compare, play
 from adhocsim.running.records import LinkLog
 from adhocsim.running.results import COLUMNS, Results
 from adhocsim.running.runner import Progress, TransportName, run_plan
-from adhocsim.running.summaries import summarise
+from adhocsim.running.summaries import ignored_controls, summarise
 from adhocsim.scenario.loading import build_scenario, load_scenario
 from adhocsim.scenario.networks import build_network
 from adhocsim.scenario.plan import make_plan, whole_network
@@ -87,7 +87,8 @@ def simulated(scenario: Scenario, network: Network, links: LinkLog, **more: Any)
         "start": 0,
         "end": links.edges[-1],
         "links": len(links.links),
-        "notes": list(network.notes),
+        "gridlocks": [gridlock.model_dump(mode="json") for gridlock in links.gridlocks.found],
+        "notes": [*network.notes, *ignored_controls(network, [scenario.engine])],
         **more,
     }
     return Results(summary, {"links": list(links.rows())}, report.of_simulation(summary, network, links))

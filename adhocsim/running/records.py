@@ -1,7 +1,7 @@
 """What a run leaves behind, as rows that match the output files."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from adhocsim.scenario.plan import Plan
-from clients.feeds.realities import total
+from sim_core.controller import total
 from sim_core.engines.base import Floats, Tally
+from sim_core.gridlock import GridlockWatch
 from sim_core.network import Network
 from stm_server.protocol.replies import Detail, Forecast, Rollback, Score, SensorState
 
@@ -43,11 +44,19 @@ class LinkLog:
         self.edges = [0.0]
         self.quantities: dict[str, list[Floats]] = {"flow": [], "speed": [], "density": [], "queue": []}
         """For each interval, an array over the links. An empty link has no speed."""
+        self.gridlocks = GridlockWatch(network)
+        self._now = 0.0
         self._interval = interval
         self._length_km = np.array([link.length_m for link in network.links]) / 1000
         self._pending: list[Tally] = []
 
-    def add(self, now: float, tally: Tally, *, last: bool = False) -> None:
+    def add(self, now: float, tally: Tally, *, held: Collection[str] = (), last: bool = False) -> None:
+        """`held` are the links that a control or an incident restricted meanwhile."""
+        metres, driven_s, queued_s = (
+            x.sum(axis=0) for x in (tally.vehicle_metres, tally.vehicle_seconds, tally.queued_seconds)
+        )
+        self.gridlocks.add(self._now, now, 3.6 * metres / np.maximum(driven_s, 1e-9), queued_s, held)
+        self._now = now
         self._pending.append(tally)
         if now % self._interval and not last:
             return

@@ -7,12 +7,17 @@ from statistics import fmean
 from typing import Any
 
 from adhocsim.running.records import ForecastRow, Record
+from sim_core.controller import ignored
+from sim_core.engines import find_engine
+from sim_core.network import Network
 
 
 def summarise(record: Record) -> dict[str, Any]:
     plan, rollbacks = record.plan, record.rollbacks
     by_process = Counter(dict.fromkeys(plan.document.clients, 0))
     by_process.update(rollback.process for rollback in rollbacks)
+    engines = [client.engine for client in plan.document.clients.values()]
+    engines += [plan.scenario.real_world.engine] if record.links else []
     return {
         "title": plan.scenario.title,
         "seed": plan.scenario.seed,
@@ -34,8 +39,18 @@ def summarise(record: Record) -> dict[str, Any]:
             {"sensor": name, "status": status, "since": since, "reason": reason}
             for (name, status), (since, reason) in record.faults.items()
         ],
-        "notes": list(plan.notes),
+        "gridlocks": [lock.model_dump(mode="json") for lock in record.links.gridlocks.found] if record.links else [],
+        "notes": [*plan.notes, *ignored_controls(plan.network, engines)],
     }
+
+
+def ignored_controls(network: Network, engines: Iterable[str]) -> list[str]:
+    """A sentence for each kind of the network's controls that one of these engines does not carry out."""
+    kinds = {control.kind for control in network.controls}
+    if network.drivers.jam_diverting_share:
+        kinds.add("diversion")
+    names = sorted(set(engines)) if kinds else []
+    return [note for name in names for note in ignored(kinds, find_engine(name).obeys, f"The engine {name!r}")]
 
 
 def _final_forecast(rows: list[ForecastRow]) -> dict[str, float]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from adhocsim.scenario.networks import check_known
 from adhocsim.scenario.schema import Group, Scenario
-from clients.traffic.briefing import Assignment
+from clients.traffic.document import Assignment
 from clients.traffic.journey import Journey
 from sim_core.area import Area
 from sim_core.engines import check_engine

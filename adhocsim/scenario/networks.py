@@ -3,21 +3,26 @@
 from collections.abc import Callable, Collection, Iterable
 from importlib import import_module
 from pathlib import Path
+from typing import TypeVar
 
 from pydantic import ValidationError
 
 from adhocsim.scenario.loading import suggest
 from adhocsim.scenario.schema import NetworkSource, Scenario
+from sim_core.controller import check_control
 from sim_core.errors import InputError
 from sim_core.formats.detectors import read_sites
 from sim_core.formats.gmns import read_gmns
 from sim_core.formats.osm import read_osm
 from sim_core.formats.sumo import read_sumo
-from sim_core.network import Detector, Entry, Network
+from sim_core.network import Detector, Entry, Network, VehicleClass
+from sim_core.record import Record
 from sim_core.routing import assign
 
+_Record = TypeVar("_Record", bound=Record)
 
-def read_network(path: str | Path, *, length_unit: str | None = None) -> Network:
+
+def read_network(path: str | Path, *, length_unit: str | None = None, left_hand: bool | None = None) -> Network:
     """A GMNS folder, a SUMO configuration or network, or an OpenStreetMap extract."""
     path = Path(path)
     if not path.exists():
@@ -26,7 +31,11 @@ def read_network(path: str | Path, *, length_unit: str | None = None) -> Network
         return read_gmns(path, length_unit=length_unit)
     if length_unit:
         raise InputError(f"{path}: is always in metres, so leave out length_unit (--length-unit), which is for GMNS")
-    return read_osm(path) if ".osm" in map(str.lower, path.suffixes) else read_sumo(path)
+    if ".osm" in map(str.lower, path.suffixes):
+        return read_osm(path, left_hand=left_hand)
+    if left_hand is not None:
+        raise InputError(f"{path}: says for itself which side traffic keeps to, so leave out left_hand")
+    return read_sumo(path)
 
 
 def check_known(key: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
@@ -52,12 +61,37 @@ def build_network(scenario: Scenario) -> Network:
             entries[link] = Entry(link=link, flow_vph=steps, law=demand.law)
         except ValidationError as error:
             raise InputError(f"demand.{link}: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from None
-    return network.replace(entries=tuple(entries.values()), detectors=_detectors(scenario, network))
+    controls = (*network.controls, *scenario.controls)
+    for number, control in enumerate(scenario.controls):
+        try:
+            check_control(control, network)
+        except InputError as error:
+            raise InputError(f"controls.{number}.{error}") from None
+    return network.replace(
+        entries=tuple(entries.values()),
+        departures=[item for item in network.departures if network.routes[item[1]].links[0] not in scenario.demand],
+        detectors=_detectors(scenario, network),
+        controls=controls,
+        drivers=_overruled(network.drivers, scenario.drivers),
+        fleets=_fleets(network, scenario.vehicles),
+    )
+
+
+def _overruled(usual: _Record, given: _Record) -> _Record:
+    return usual.model_copy(update=given.model_dump(exclude_unset=True))
+
+
+def _fleets(network: Network, given: VehicleClass) -> dict[str, tuple[VehicleClass, ...]]:
+    if not given.model_fields_set:
+        return network.fleets
+    return {name: tuple(_overruled(kind, given) for kind in network.fleet(name)) for name in ("", *network.fleets)}
 
 
 def _source(source: NetworkSource) -> Network:
     if source.file:
-        return read_network(source.file, length_unit=source.length_unit)
+        return read_network(source.file, length_unit=source.length_unit, left_hand=source.left_hand)
+    if source.left_hand is not None:
+        raise InputError("network.left_hand: is for a network that is read from a file")
     name = str(source.generator)
     generate: Callable[..., Network] = getattr(import_module(f"sim_core.generators.{name}"), name)
     if source.size and name == "campus":

@@ -18,6 +18,8 @@ from pydantic import (
 from clients.feeds.events import ScriptedEvent
 from sim_core.formats.read_options import ReadOptions
 from sim_core.laws import Exponential, Law
+from sim_core.network import Drivers, VehicleClass
+from sim_core.network.controls import Control
 from sim_core.record import Record
 from sim_core.toll import Toll
 
@@ -39,6 +41,8 @@ class NetworkSource(Record):
     generator: Literal["corridor", "motorway", "campus", "grid", "mesh", "city"] | None = None
     size: Annotated[int, Field(gt=0, le=200)] | None = None
     length_unit: str | None = None
+    left_hand: bool | None = None
+    """Whether traffic keeps left, on an OpenStreetMap or GMNS network."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -138,6 +142,11 @@ class Scenario(Record):
     demand: dict[str, Annotated[Demand, BeforeValidator(lambda v: v if isinstance(v, dict) else {"flow_vph": v})]] = {}
     trips: dict[str, dict[str, NonNegativeFloat]] = {}
     """veh/h from link to link, which replaces the network's demand and turn shares."""
+    drivers: Drivers = Drivers()
+    vehicles: VehicleClass = VehicleClass()
+    """The keys that it gives hold for every vehicle, whatever the network's files say."""
+    controls: tuple[Control, ...] = ()
+    """Known to all, unlike events."""
     detectors: Detectors = Detectors()
     real_world: RealWorld = RealWorld()
     fleet: tuple[Group, ...] = ()

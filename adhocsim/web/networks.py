@@ -6,6 +6,7 @@ from pydantic import JsonValue, ValidationError
 from sim_core.network import Network
 from stm_server.hub import Hub
 from stm_server.protocol import calls
+from stm_server.protocol.errors import InvalidError
 
 
 class Networks:
@@ -22,6 +23,12 @@ class Networks:
             alive = self._hub.worlds
             self._parsed = {name: kept for name, kept in self._parsed.items() if name in alive} | {world: entry}
         return entry[1]
+
+    async def need(self, world: str) -> Network:
+        network = await self.of(world)
+        if network is None:
+            raise InvalidError(f"world {world!r} has no road network; give it one with `adhocsim real-world`")
+        return network
 
 
 def _parse(document: JsonValue) -> Network | None:

@@ -1,4 +1,4 @@
-"""The routes that know about roads: incidents and travel times."""
+"""The routes that know about roads: incidents and travel times here, and the others from their own modules."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from typing import Annotated, Self
 from fastapi import APIRouter, Query, Request
 from pydantic import ConfigDict, Field, model_validator
 
+from adhocsim.web import controls, gridlocks
 from adhocsim.web.networks import Networks
 from adhocsim.web.travel import Speed, TravelTime, travel_time
 from sim_core.network import Link
@@ -49,11 +50,11 @@ class Incident(Message):
 
 def routes(hub: Hub, networks: Networks) -> APIRouter:
     router = APIRouter(prefix="/v1/worlds/{world}")
+    for part in (controls, gridlocks):
+        router.include_router(part.routes(hub, networks))
 
     async def find_links(world: str, names: Sequence[str]) -> list[Link]:
-        network = await networks.of(world)
-        if network is None:
-            raise InvalidError(f"world {world!r} has no road network; give it one with `adhocsim real-world`")
+        network = await networks.need(world)
         for name in names:
             if name not in network.link:
                 raise InvalidError(f"link: the network has no link {name!r}; GET /document lists them")

@@ -1,22 +1,38 @@
 """Real worlds for a road network: a simulation with a hidden script, or a detector file."""
 
+import logging
 import math
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from clients.feeds.events import ScriptedEvent
+from clients.traffic.posted_controls import in_order
+from sim_core.controller import Controller, ignored, total
 from sim_core.engines.base import Engine, Inputs, Tally
 from sim_core.formats.detectors import Measurements
+from sim_core.gridlock import held_back
+from sim_core.network.controls import Closure, Control
 from stm_server.protocol.calls import Report
+from stm_server.protocol.replies import Measurement
+
+_log = logging.getLogger(__name__)
 
 
 class Script:
-    """Drives an engine of the whole network through its own demand and a list of events."""
+    """Drives an engine of the whole network through its own demand and controls, and a list of events."""
 
     def __init__(self, engine: Engine, events: Sequence[ScriptedEvent] = ()) -> None:
         self.engine = engine
         self.events = events
+        self.posted: Sequence[Control] = ()
+        """Controls to obey besides the network's own."""
+        self._controller = Controller(engine.area)
+        self._incidents = [
+            Closure(link=event.link, start=event.time, end=event.until)
+            for event in events
+            if event.link and event.capacity_vph is not None
+        ]
         demand = {time for entry in engine.area.entries.values() for time, _ in entry.flow_vph[1:]}
         happenings = {time for event in events for time in (event.time, event.until) if time is not None}
         self._changes = np.unique(np.ceil([*demand, *happenings]))
@@ -40,15 +56,13 @@ class Script:
         engine, tallies = self.engine, []
         changes = self._changes[(self._changes > engine.time_s) & (self._changes < until_s)]
         for stop_s in (*changes.tolist(), until_s):
-            engine.advance(stop_s, self.inputs_at(engine.time_s))
-            tallies.append(engine.observe())
+            tallies.append(self._controller.advance(engine, stop_s, self.inputs_at(engine.time_s), self.posted))
         return total(tallies)
 
-
-def total(tallies: Sequence[Tally]) -> Tally:
-    """One tally for consecutive ones."""
-    last = tallies[-1]
-    return Tally(*np.sum(tallies, axis=0))._replace(vehicles=last.vehicles, waiting=last.waiting)
+    def held_back(self, start: float, end: float) -> set[str]:
+        """The links that a control or an incident restricts at some time in [start, end)."""
+        controls = self._controller.during(start, end, (*self.posted, *self._incidents))
+        return held_back(self.engine.area.network, controls, start, end)
 
 
 class Simulation:
@@ -64,6 +78,15 @@ class Simulation:
         self._announcements = [event for event in script.events if event.announced]
         self._detected = {link: script.engine.area.index[link] for link in links}
         self._speeds = speeds
+
+    def obey(self, posted: Sequence[Measurement]) -> None:
+        """From now on, carry out the controls among these measurements, and no others that were posted."""
+        engine = self.script.engine
+        controls = in_order(((item.variable, item.value) for item in posted), engine.area.network)
+        fresh = {control.kind for control in controls} - {control.kind for control in self.script.posted}
+        for note in ignored(fresh, engine.obeys, "The real world's engine"):
+            _log.warning(note)
+        self.script.posted = controls
 
     def observe_until(self, time: float) -> list[Report]:
         self.latest = tally = self.script.advance(time)

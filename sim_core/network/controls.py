@@ -29,10 +29,6 @@ class _Timed(Record):
     def span(self) -> tuple[float, float]:
         return -math.inf if self.start is None else self.start, math.inf if self.end is None else self.end
 
-    def holds_at(self, time_s: float) -> bool:
-        start, end = self.span
-        return start <= time_s < end
-
 
 class SignalPlan(_Timed):
     """Fixed times for the phases of a node's signal, in their usual order and with their usual lights."""
@@ -79,4 +75,19 @@ class Diversion(_Timed):
     share: _Share
 
 
-Control = Annotated[SignalPlan | Meter | SpeedLimit | Closure | Diversion, Field(discriminator="kind")]
+class Split(_Timed):
+    """Other turn shares out of a link. Turns that it does not name get none, and the rest end their trip."""
+
+    kind: Literal["split"] = "split"
+    link: _Id
+    shares: dict[_Id, _Share]
+    """By the link that a turn leads into."""
+
+    @model_validator(mode="after")
+    def _check_sum(self) -> Self:
+        if (total := sum(self.shares.values())) > 1 + 1e-6:
+            raise ValueError(f"the shares sum to {total:g}, more than 1")
+        return self
+
+
+Control = Annotated[SignalPlan | Meter | SpeedLimit | Closure | Diversion | Split, Field(discriminator="kind")]

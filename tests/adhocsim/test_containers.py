@@ -12,7 +12,7 @@ SERVICES = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
 
 
 def test_there_is_a_container_for_each_client_and_the_port_stays_on_loopback():
-    clients = make_plan(load_scenario("influx")).briefing.clients
+    clients = make_plan(load_scenario("influx")).document.clients
     assert set(SERVICES) == {"server", "real-world", *clients}
     assert all(SERVICES[name]["command"] == ["client", "--name", name] for name in clients)
     assert [port.partition(":")[0] for service in SERVICES.values() for port in service.get("ports", ())] == [

@@ -63,7 +63,7 @@ def test_the_clients_are_not_told_of_the_events():
 @pytest.mark.parametrize("name", sorted(set(bundled_names()) - {"toll"}))
 def test_every_bundled_scenario_has_a_fleet_and_something_to_forecast(name):
     plan = make_plan(load_scenario(name))
-    assert plan.briefing.clients
+    assert plan.document.clients
     assert plan.configure.watch
 
 
@@ -88,4 +88,4 @@ VALUES = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=2) | st.di
 @given(st.dictionaries(st.sampled_from(KEYS), VALUES, max_size=2))
 def test_no_value_of_any_key_gives_a_traceback(overrides):
     with contextlib.suppress(InputError):
-        assert make_plan(load_scenario("influx", overrides)).briefing.network.links
+        assert make_plan(load_scenario("influx", overrides)).document.network.links

@@ -9,6 +9,7 @@ import pytest
 from adhocsim.web.app import create_app
 from sim_core.generators.motorway import motorway
 from stm_server.hub import Hub
+from tests.sim_core.test_gridlock import BLOCK, RING
 
 FREE_S = 21.6
 """600 m at 100 km/h."""
@@ -31,10 +32,10 @@ async def configure(http, settings):
     (await http.put(str(http.base_url).rstrip("/"), json=settings)).raise_for_status()
 
 
-async def predict(http, speeds, spread=0):
+async def predict(http, speeds, spread=0, quantity="speed"):
     """Publish speeds by link, a minute each from time 0."""
     await http.post("/processes", json={"name": "p"})
-    values = {f"speed:{link}": series for link, series in speeds.items()}
+    values = {f"{quantity}:{link}": series for link, series in speeds.items()}
     steps = len(next(iter(values.values())))
     call = {"process": "p", "epoch": 0, "serial": 1, "start": 0, "step": 60, "steps": steps, "values": values}
     reply = await http.post("/series/writes", json=call | {"spreads": dict.fromkeys(values, [spread] * steps)})
@@ -159,3 +160,54 @@ assert adhocsim.web.uploads.read_upload(b"time,detector,count\\n0,a,1\\n60,a,2\\
 sys.exit("numba" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+LIMIT = {"kind": "speed_limit", "link": "eb8", "speed_kmh": 60}
+
+
+async def controls(http):
+    return [item["control"] for item in (await http.get("/controls")).json()["items"]]
+
+
+async def test_controls_start_now_are_listed_as_posted_and_can_be_taken_back(http):
+    await http.put("/clock", json={"now": 70})
+    ids = [(await http.post("/controls", json=LIMIT | {"speed_kmh": kmh})).json()["ids"][0] for kmh in (80, 60)]
+    assert await controls(http) == [LIMIT | {"speed_kmh": kmh, "start": 70, "end": None} for kmh in (80, 60)]
+    await http.delete(f"/measurements/{ids[1]}")
+    assert [control["speed_kmh"] for control in await controls(http)] == [80]
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        (LIMIT | {"link": "nowhere"}, "link: the network has no link 'nowhere'"),
+        (LIMIT | {"speed_kmh": 0}, "speed_kmh: Input should be greater than or equal to 1"),
+        (LIMIT | {"speed_kmh": "60"}, "speed_kmh"),
+        (LIMIT | {"end": 0}, "must be after start, which is now"),
+        ({"kind": "plan", "node": "x1", "phases_s": [30, 30]}, "node: 'x1' has no signal"),
+        ({"kind": "closure", "link": "eb1", "lanes": 3}, "lanes: link 'eb1' has only 2"),
+        ({"link": "eb1"}, "kind"),
+    ],
+)
+async def test_a_bad_control_is_refused_with_its_cause(http, body, cause):
+    reply = await http.post("/controls", json=body)
+    assert reply.status_code == 422 and cause in reply.json()["detail"]
+    assert (await http.get("/measurements")).json()["items"] == []
+
+
+async def test_a_simulator_that_reads_no_controls_is_named(http):
+    await predict(http, {"eb8": [20]}, quantity="density")
+    assert (await http.post("/controls", json=LIMIT)).json()["notes"] == ["p reads no controls."]
+
+
+async def test_a_forecast_gridlock_is_listed_unless_a_closure_explains_it(http):
+    await configure(http, briefing(BLOCK))
+    await http.post("/processes", json={"name": "p"})
+    series = {"speed": [30] * 10 + [0] * 20, "queue": [0] * 10 + [12] * 20}
+    values = {f"{quantity}:{link}": series[quantity] for quantity in series for link in RING}
+    call = {"process": "p", "epoch": 0, "serial": 1, "start": 0, "step": 60, "steps": 30, "values": values}
+    await http.post("/series/writes", json=call)
+    [gridlock] = (await http.get("/gridlocks")).json()["items"]
+    assert gridlock == {"start": 660, "end": None, "nodes": ["c", "d", "e"], "links": sorted(RING)}
+    await http.post("/incidents", json={"link": "cz", "capacity_vph": 0})
+    assert (await http.get("/gridlocks")).json()["items"] == []

@@ -1,6 +1,6 @@
 """SUMO as an engine, through libsumo. It needs the extra `sumo`.
 
-`engine`, `scenario`, `build` and `plan` run in the caller's process. `simulation`, `gates` and `meter`
+`engine`, `scenario`, `build` and `plan` run in the caller's process. The other modules
 run in the process that `worker` starts, because libsumo holds one simulation per process.
 """
 

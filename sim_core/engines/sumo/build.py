@@ -12,7 +12,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from sim_core.area import Area
-from sim_core.engines.sumo.plan import Road, node, our_additionals, write
+from sim_core.engines.sumo.plan import Road, light, node, our_additionals, stages, write
 from sim_core.formats.sumo.netconvert import netconvert
 from sim_core.network import VEHICLE_SPACE_M, Link, Signal, Turn
 
@@ -20,7 +20,9 @@ Point = tuple[float, float]
 
 _STUB_M = 1.0
 """The length of a link that leaves the area, on which a vehicle is counted and gone."""
-_KERB_FIRST = ("right", "straight", "left", "back")
+_KERB_FIRST = {False: ("right", "straight", "left", "back"), True: ("left", "straight", "right", "back")}
+"""By whether traffic keeps left."""
+_JUNCTION_TYPES = {"all_way_stop": "allway_stop", "zip": "zipper", "stop": "priority_stop"}
 _SUMO_OPTIONS = (
     "--collision.action=none",
     # A jam is a result to report. Only a vehicle that is stuck in the wrong lane is moved on.
@@ -42,8 +44,9 @@ def build(area: Area, replications: int, start_s: float, folder: Path) -> tuple[
     }
     # A network's links hold all of its length, so junctions get no lanes of their own.
     inputs = (f"--{kind}-files={name}" for kind, name in files.items())
-    net = netconvert(folder, *inputs, "--no-internal-links", "--no-turnarounds", purpose="Building the area for SUMO")
-    additional = write(folder / "add.xml", "additional", our_additionals())
+    flags = "--no-internal-links", "--no-turnarounds", f"--lefthand={area.network.left_hand}"
+    net = netconvert(folder, *inputs, *flags, purpose="Building the area for SUMO")
+    additional = write(folder / "add.xml", "additional", our_additionals(area.network.fleet()))
     options = [f"--net-file={net.name}", f"--additional-files={additional}", *_SUMO_OPTIONS]
     return options, [road for copy in copies for road in copy.roads]
 
@@ -104,7 +107,7 @@ class _Copy:
                     numLanes=lanes,
                     speed=max(link.speed_kmh / 3.6, 0.1),
                     length=_STUB_M if leaving else max(length_m, 0.1),
-                    priority=1 if minor else 2,
+                    priority=3 if link.roundabout else 1 if minor else 2,
                     shape=" ".join(f"{x},{y}" for x, y in points),
                 )
             )
@@ -127,7 +130,9 @@ class _Copy:
     def _add_junction(self, name: str, turns: list[Turn], start_s: float) -> None:
         junction, (x, y) = self._junctions[name], self._at(name)
         signal = self._network.node[name].signal if any(turn.lights for turn in turns) else None
-        self.nodes.append(node("node", id=junction, x=x, y=y, type="traffic_light" if signal else "priority"))
+        rules = {turn.rule for turn in turns}
+        kind = next((kind for rule, kind in _JUNCTION_TYPES.items() if rule in rules), "priority")
+        self.nodes.append(node("node", id=junction, x=x, y=y, type="traffic_light" if signal else kind))
         lanes = [(turn, attributes) for turn in turns for attributes in self._lane_connections(turn)]
         self.connections += [node("connection", **attributes) for _, attributes in lanes]
         if signal:
@@ -164,23 +169,29 @@ class _Copy:
             first, width = sum(widths[: merging.index(turn)]), len(lanes)
         source, target = self._edges(turn)
         count = max(len(lanes), width)
-        for k in range(count):
-            from_lane, to_lane = lanes[k * len(lanes) // count], first + k * width // count
+        spread = [(lanes[k * len(lanes) // count], first + k * width // count) for k in range(count)]
+        for from_lane, to_lane in turn.connections or spread:
             yield {"from_": source, "to": target, "fromLane": from_lane, "toLane": to_lane}
 
     def _kerb_first(self, turn: Turn) -> tuple[int, int]:
         """Of two roads that merge at a shallow angle, the narrower is taken to be the ramp."""
-        return _KERB_FIRST.index(turn.direction), self._network.link[turn.source].lanes
+        order = _KERB_FIRST[self._network.left_hand]
+        return order.index(turn.direction), self._network.link[turn.source].lanes
 
 
 def _program(junction: str, signal: Signal, turns: list[Turn], start_s: float) -> Element:
-    """SUMO's clock starts at 0 when ours shows `start_s`. A turn without a light may go, giving way."""
+    """SUMO's clock starts at 0 when ours shows `start_s`. Rings run as fixed-time stages."""
     phases = [
-        node("phase", duration=duration_s, state="".join(turn.lights[i : i + 1] or "g" for turn in turns))
-        for i, duration_s in enumerate(signal.phases_s)
+        node("phase", duration=duration_s, state="".join(light(turn, shown) for turn in turns))
+        for duration_s, shown in stages(signal)
     ]
-    offset_s = (signal.offset_s - start_s) % signal.cycle_s
-    return node("tlLogic", phases, id=junction, type="static", programID=0, offset=offset_s)
+    kind, offset_s = "static", (signal.offset_s - start_s) % signal.cycle_s
+    if (actuation := signal.actuation) and not signal.rings:
+        for phase, least_s, most_s in zip(phases, actuation.min_s, actuation.max_s, strict=True):
+            phase.attrib |= {"minDur": str(least_s), "maxDur": str(most_s)}
+        gaps_s = {"max-gap": max(actuation.gap_s), "detector-gap": actuation.setback_s}
+        kind, phases = "actuated", [*(node("param", key=key, value=value) for key, value in gaps_s.items()), *phases]
+    return node("tlLogic", phases, id=junction, type=kind, programID=0, offset=offset_s)
 
 
 def _cut(shape: list[Point], share: float) -> tuple[list[Point], list[Point]]:

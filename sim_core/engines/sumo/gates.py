@@ -1,4 +1,4 @@
-"""Limits the flow into an edge, by making vehicles wait at the end of the edges before it."""
+"""Limits the flow into an edge or out of it, by making vehicles wait short of the line."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -65,11 +65,23 @@ class Gate:
 
     def __init__(self, edge: str, limit_vph: float, tokens: float, approaches: Approaches) -> None:
         self._edge, self._rate = edge, limit_vph / 3600
-        self._lanes = approaches.near(edge)
-        # Vehicles at a red light keep their claim, so the bucket holds one for each lane, and one more.
-        self._depth = len(approaches.lanes_into[edge]) + 1 + self._rate if limit_vph else 0
+        self._lanes, depth = self._watched(approaches)
+        self._depth = depth + self._rate if limit_vph else 0
         self.tokens = min(tokens, self._depth)
         self._entered = self._count()
+
+    def _watched(self, approaches: Approaches) -> tuple[dict[str, float], int]:
+        """The lanes within notice, and the size of the bucket."""
+        # Vehicles at a red light keep their claim, so the bucket holds one for each lane, and one more.
+        return approaches.near(self._edge), len(approaches.lanes_into[self._edge]) + 1
+
+    def _last_edge(self, ahead: tuple[str, ...]) -> str | None:
+        """The edge at whose end a vehicle with this route before it meets the gate."""
+        return ahead[ahead.index(self._edge, 1) - 1] if self._edge in ahead[1:] else None
+
+    def _is_idle(self, tokens: float) -> bool:
+        """Most limits never bind, and a full bucket pays for all that can enter in a step."""
+        return tokens >= self._depth > 0
 
     def refill(self) -> None:
         self.tokens = min(self.tokens + self._rate, self._depth)
@@ -83,8 +95,8 @@ class Gate:
     def held(self, promised: int) -> Iterator[tuple[str, float]]:
         """The vehicles for which there will be no token, each with the speed that stops it in time."""
         tokens = self.tokens - promised
-        if tokens >= self._depth > 0:
-            return  # Most limits never bind, and a full bucket pays for all that can enter in a step.
+        if self._is_idle(tokens):
+            return
         for _, distance_m, speed_ms, vehicle in sorted(self._approaching()):
             arrives_in_s = min(distance_m / speed_ms, _FORESIGHT_S) if speed_ms else 0
             tokens -= 1
@@ -99,8 +111,7 @@ class Gate:
                 if vehicles.getLanePosition(vehicle) < notice_from_m:
                     break
                 ahead = vehicles.getRoute(vehicle)[vehicles.getRouteIndex(vehicle) :]
-                if self._edge in ahead[1:]:
-                    last = ahead[ahead.index(self._edge, 1) - 1]
+                if last := self._last_edge(ahead):
                     distance_m = vehicles.getDrivingDistance(vehicle, last, libsumo.lane.getLength(f"{last}_0"))
                     speed_ms = vehicles.getSpeed(vehicle)
                     if distance_m < _notice_m(speed_ms):
@@ -110,3 +121,24 @@ class Gate:
         """libsumo wants to be asked about a lane, and answers for the whole edge."""
         read, lane = libsumo.meandata.getAttributeValue, f"{self._edge}_0"
         return float(read(OURS, lane, "entered") + read(OURS, lane, "departed"))
+
+
+class RampMeter(Gate):
+    """The same bucket at the end of the edge. It lets no platoon build up its claim."""
+
+    def _watched(self, approaches: Approaches) -> tuple[dict[str, float], int]:
+        length_m = libsumo.lane.getLength(f"{self._edge}_0")
+        from_m = length_m - _notice_m(_SPEEDING * libsumo.lane.getMaxSpeed(f"{self._edge}_0"))
+        own = {f"{self._edge}_{number}": from_m for number in range(libsumo.edge.getLaneNumber(self._edge))}
+        # A driver takes a moment to pull away, and the next one's token must not be lost meanwhile.
+        return own | (approaches.near(self._edge) if from_m < 0 else {}), 2
+
+    def _last_edge(self, ahead: tuple[str, ...]) -> str | None:
+        return self._edge if self._edge in ahead else None
+
+    def _is_idle(self, tokens: float) -> bool:
+        return False
+
+    def _count(self) -> float:
+        read, lane = libsumo.meandata.getAttributeValue, f"{self._edge}_0"
+        return float(read(OURS, lane, "left") + read(OURS, lane, "arrived"))

@@ -2,6 +2,7 @@
 
 import zlib
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from math import isnan
 from operator import countOf
@@ -12,10 +13,12 @@ import libsumo
 import numpy as np
 
 from sim_core.engines.base import Floats
-from sim_core.engines.sumo.gates import Approaches, Gate, safe_speed_ms
+from sim_core.engines.sumo.controls import Lanes, Lights
+from sim_core.engines.sumo.gates import Approaches, Gate, RampMeter, safe_speed_ms
 from sim_core.engines.sumo.meter import Meter
-from sim_core.engines.sumo.plan import OURS, Plan
-from sim_core.network import VEHICLE_SPACE_M
+from sim_core.engines.sumo.plan import OURS, Avoidance, Orders, Plan, Turns
+from sim_core.engines.sumo.rerouting import reroute
+from sim_core.network import LANE_CAPACITY_VPH, VEHICLE_SPACE_M
 
 SUMO_ERRORS = (libsumo.TraCIException, libsumo.FatalTraCIError)
 
@@ -45,7 +48,13 @@ class _Books:
     pending: dict[str, int] = field(default_factory=dict)
     """The road of each vehicle that SUMO is trying to insert. Its own list is empty just after a load."""
     tokens: dict[int, float] = field(default_factory=dict)
+    meter_tokens: dict[int, float] = field(default_factory=dict)
     divert: dict[int, float] = field(default_factory=dict)
+    turns: dict[int, Turns] = field(default_factory=dict)
+    """Where they differ from the plan's."""
+    avoided: dict[str, Avoidance] = field(default_factory=dict)
+    usual_routes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    usual_programs: dict[str, str] = field(default_factory=dict)
 
 
 class Simulation:
@@ -55,6 +64,8 @@ class Simulation:
         self._books, self._loaded_s = _Books(plan.begin_s), plan.begin_s
         libsumo.start(["sumo", *self._options, f"--begin={plan.begin_s}"])
         self._meter, self._approaches = Meter(plan.roads), Approaches()
+        self._lane_controls = Lanes(plan.roads)
+        self._places = {edge: (i, part) for i, road in enumerate(plan.roads) for part, edge in enumerate(road.edges)}
         self._lanes = [libsumo.edge.getLaneNumber(road.edges[0]) for road in plan.roads]
         # Any nearer to the start, and a vehicle that waits at the junction behind would block the insertion.
         self._depart_m = [min(VEHICLE_SPACE_M, libsumo.lane.getLength(f"{road.edges[0]}_0")) for road in plan.roads]
@@ -68,11 +79,22 @@ class Simulation:
         _STATE.write_bytes(zlib.decompress(state))
         libsumo.load([*self._options, f"--begin={books.time_s}", f"--load-state={_STATE}"])
         self._books, self._loaded_s = books, books.time_s
+        self._lane_controls = Lanes(self._roads)
 
-    def advance(self, arrivals: list[list[int]], divert_share: Floats, limit_vph: Floats) -> Floats:
+    def advance(self, arrivals: list[list[int]], divert_share: Floats, limit_vph: Floats, orders: Orders) -> Floats:
         """Run a second for each list in `arrivals`, which names a road for each vehicle that arrives then."""
         books = self._books
-        self._divert({int(i): float(divert_share[i]) for i in np.flatnonzero(divert_share)})
+        self._divert({int(i): float(divert_share[i]) for i in np.flatnonzero(divert_share)}, orders.turns)
+        self._avoid(orders.avoided)
+        self._lane_controls.limit(orders.speeds_ms)
+        lanes_into = self._approaches.lanes_into if orders.lanes_closed else {}
+        for i, share in self._lane_controls.close(orders.lanes_closed, lanes_into).items():
+            limit_vph[i] = min(limit_vph[i], share * self._lanes[i] * LANE_CAPACITY_VPH)
+        lights = Lights(orders.timings, books.usual_programs)
+        meters = {
+            i: RampMeter(self._roads[i].edges[-1], rate_vph, books.meter_tokens.get(i, 1), self._approaches)
+            for i, rate_vph in orders.meters_vph.items()
+        }
         gates = {
             i: Gate(self._roads[i].edges[0], float(limit_vph[i]), books.tokens.get(i, 0), self._approaches)
             for i in np.flatnonzero(limit_vph < _UNREACHABLE_LANE_VPH * np.array(self._lanes)).tolist()
@@ -81,20 +103,25 @@ class Simulation:
         held: dict[str, float] = {}
         for arriving in arrivals:
             books.waiting.update(arriving)
-            for gate in gates.values():
+            for gate in (*gates.values(), *meters.values()):
                 gate.refill()
             for i in sorted(books.waiting):
                 change[0, i] += self._admit(i, gates.get(i))
-            held = self._hold(gates, held)
+            promised = [(gate, self._pending(i)) for i, gate in gates.items()]
+            held = self._hold([*promised, *((meter, 0) for meter in meters.values())], held)
+            lights.show(books.time_s)
             books.time_s += 1
             libsumo.simulationStep(books.time_s)
             if books.pending:
                 for vehicle in libsumo.simulation.getDepartedIDList():
                     books.pending.pop(vehicle, None)
-            for gate in gates.values():
+            if books.avoided and (departed := _theirs(libsumo.simulation.getDepartedIDList())):
+                reroute(departed, books.avoided, books.usual_routes)
+            for gate in (*gates.values(), *meters.values()):
                 gate.charge()
-        self._hold({}, held)  # A saved state would not hold them.
+        self._hold([], held)  # A saved state would not hold them.
         books.tokens = {i: gate.tokens for i, gate in gates.items()}
+        books.meter_tokens = {i: meter.tokens for i, meter in meters.items()}
         change += self._meter.totals(books.time_s - self._loaded_s)
         pending = Counter(libsumo.vehicle.getRoute(v)[0] for v in libsumo.simulation.getPendingVehicles())
         waiting = [books.waiting[i] + pending[road.edges[0]] for i, road in enumerate(self._roads)]
@@ -150,11 +177,11 @@ class Simulation:
     def _pending(self, i: int) -> int:
         return countOf(self._books.pending.values(), i)
 
-    def _hold(self, gates: dict[int, Gate], before: dict[str, float]) -> dict[str, float]:
-        """Slow the vehicles that the gates hold, and free the others."""
+    def _hold(self, gates: list[tuple[Gate, int]], before: dict[str, float]) -> dict[str, float]:
+        """Slow the vehicles that the gates hold, and free the others. A gate comes with its promised tokens."""
         held: dict[str, float] = {}
-        for i, gate in gates.items():
-            for vehicle, speed_ms in gate.held(self._pending(i)):
+        for gate, promised in gates:
+            for vehicle, speed_ms in gate.held(promised):
                 held[vehicle] = min(speed_ms, held.get(vehicle, speed_ms))
         if freed := before.keys() - held.keys():
             for vehicle in freed.intersection(libsumo.vehicle.getIDList()):
@@ -164,33 +191,53 @@ class Simulation:
         return held
 
     def _add(self, i: int, part: int = 0) -> str:
-        """Create a vehicle on one of the edges of a road. Its id holds all that its route depends on."""
+        """Create a vehicle on one of the edges of a road. Its id seeds its choice of turns."""
         self._books.serial += 1
         vehicle = f"{OURS}.{i}.{part}.{self._books.serial}"
         # A route that is added by name is never freed, and would swell every saved state.
         libsumo.vehicle.add(vehicle, "", OURS, departLane="best", departPos=str(self._depart_m[i]), departSpeed="max")
-        libsumo.vehicle.setRoute(vehicle, self._route(vehicle, 0))
+        libsumo.vehicle.setRoute(vehicle, self._route(vehicle, [self._roads[i].edges[part]]))
         return vehicle
 
-    def _route(self, vehicle: str, passed: int) -> list[str]:
-        """What remains of a vehicle's route after `passed` edges. Diverting only changes where it ends."""
-        i, part = map(int, vehicle.split(".")[1:3])
+    def _route(self, vehicle: str, so_far: Sequence[str]) -> list[str]:
+        """A vehicle's route from the last of the edges that it has come along. It draws alike whatever the shares."""
         random = Random(f"{self._plan.seed} {vehicle}").random
+        for _ in range(2 * sum(self._places[edge][1] == 0 for edge in so_far[1:])):
+            random()
+        i, part = self._places[so_far[-1]]
         edges = list(self._roads[i].edges[part:])
         while len(edges) < _LONGEST_ROUTE:
             turn, diverted = random(), random()
-            i = next((to for to, share in self._roads[i].turns if (turn := turn - share) < 0), -1)
-            if i < 0 or (len(edges) > passed and diverted < self._books.divert.get(i, 0)):
+            turns = self._books.turns.get(i, self._roads[i].turns)
+            i = next((to for to, share in turns if (turn := turn - share) < 0), -1)
+            if i < 0 or diverted < self._books.divert.get(i, 0):
                 break
             edges += self._roads[i].edges
-        return edges[passed:]
+        return edges
 
-    def _divert(self, shares: dict[int, float]) -> None:
-        if shares == self._books.divert:
+    def _divert(self, shares: dict[int, float], turns: dict[int, Turns]) -> None:
+        books = self._books
+        if (shares, turns) == (books.divert, books.turns):
             return
-        self._books.divert = shares
-        for vehicle in (*libsumo.vehicle.getIDList(), *self._books.pending):
-            passed = max(libsumo.vehicle.getRouteIndex(vehicle), 0)
-            route = self._route(vehicle, passed)
-            if len(route) != len(libsumo.vehicle.getRoute(vehicle)) - passed:
-                libsumo.vehicle.setRoute(vehicle, route)
+        books.divert, books.turns = shares, turns
+        for vehicle in (*libsumo.vehicle.getIDList(), *books.pending):
+            if vehicle.startswith(f"{OURS}."):
+                old, here = list(libsumo.vehicle.getRoute(vehicle)), max(libsumo.vehicle.getRouteIndex(vehicle), 0)
+                settled = here + libsumo.vehicle.getRoadID(vehicle).startswith(":")
+                if (new := old[here:settled] + self._route(vehicle, old[: settled + 1])) != old[here:]:
+                    libsumo.vehicle.setRoute(vehicle, new)
+
+    def _avoid(self, avoided: dict[str, Avoidance]) -> None:
+        books = self._books
+        if avoided != books.avoided:
+            driving = _theirs(libsumo.vehicle.getIDList())
+            books.avoided, books.usual_routes = (
+                avoided,
+                {v: books.usual_routes[v] for v in driving if v in books.usual_routes},
+            )
+            reroute(driving, avoided, books.usual_routes)
+
+
+def _theirs(vehicles: Iterable[str]) -> list[str]:
+    """Those that come from a scenario's own files."""
+    return [vehicle for vehicle in vehicles if not vehicle.startswith(f"{OURS}.")]

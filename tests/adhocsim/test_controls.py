@@ -1,0 +1,52 @@
+"""Controls, diversion and gridlock, from a scenario file to the results."""
+
+import numpy as np
+import pytest
+
+import adhocsim
+from adhocsim.scenario.loading import load_scenario
+from adhocsim.scenario.networks import build_network
+from sim_core.engines import find_engine
+from sim_core.network.controls import Closure, Meter
+
+
+def mean_flow(results, link, start=0, end=np.inf):
+    rows = results["links"]
+    return rows["flow"][(rows["link"] == link) & (rows["start"] >= start) & (rows["end"] <= end)].mean()
+
+
+@pytest.mark.parametrize(
+    ("control", "words"),
+    [
+        ({"kind": "meter", "link": "eb99", "rate_vph": 5}, "controls.0.link: the network has no link 'eb99'"),
+        ({"kind": "meter", "link": "eb1"}, "controls.0.meter.rate_vph: Field required"),
+        ({"kind": "closure", "link": "eb1", "lanes": 3}, "controls.0.lanes: link 'eb1' has only 2"),
+        ({"kind": "plan", "node": "west", "phases_s": [5]}, "'west' has no signal"),
+        ({"kind": "plan", "node": "x1", "phases_s": [5]}, "has 8 phases, of 56, 4, 10"),
+        ({"kind": "split", "link": "eb1", "shares": {"eb5": 1}}, "does not lead into 'eb5'"),
+        ({"kind": "closure", "link": "eb1", "start": 9, "end": 3}, "must be after start"),
+        ({"kind": "toll"}, "'plan', 'meter'"),
+    ],
+)
+def test_a_bad_control_is_refused_with_its_place(control, words):
+    with pytest.raises(adhocsim.InputError, match=words):
+        adhocsim.simulate("steady", {"controls": [control]})
+
+
+def test_a_closure_reaches_a_released_engine_as_a_limit_between_its_exact_times_and_users_are_told(monkeypatch):
+    monkeypatch.setattr(find_engine("queue"), "obeys", frozenset())
+    controls = [Closure(link="eb1", start=310, end=890).model_dump(), Meter(link="eb3", rate_vph=9).model_dump()]
+    results = adhocsim.simulate("incident", {"engine": "queue", "events": [], "duration": 1200, "controls": controls})
+    assert mean_flow(results, "eb1", 360, 840) == 0 < min(mean_flow(results, "eb1", t, t + 60) for t in (300, 840))
+    assert results.summary["notes"] == [
+        "The engine 'queue' ignores every meter.",
+        "The engine 'queue' takes a closure as a limit on what its link lets in.",
+        "The engine 'queue' sends nobody round a closure.",
+    ]
+    assert results.summary["gridlocks"] == []
+
+
+def test_drivers_and_vehicles_can_be_set():
+    network = build_network(load_scenario("steady", {"drivers.jam_diverting_share": 0.2, "vehicles.length_m": 12}))
+    assert (network.drivers.jam_diverting_share, network.drivers.closure_diverting_share) == (0.2, 1)
+    assert [(kind.length_m, kind.min_gap_m) for kind in network.fleet()] == [(12, 2.5)]
