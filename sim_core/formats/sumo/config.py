@@ -17,6 +17,10 @@ _SYNONYMS = {
     "e": "end",
 }
 _MAX_INCLUDES = 1000
+_UNHEEDED = re.compile(
+    r"load-state|weight-files|weights|w|max-num-vehicles|max-depart-delay|random-depart-offset|time-to-teleport\.remove"
+    r"|weights\..*|device\.rerouting\.(probability|explicit|period)|device\.taxi\.(probability|explicit)|mesosim"
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,23 @@ class Config:
     scale: float
     options: dict[str, Element]
     """Every option by its full name. Its text is in the attribute `value`."""
+
+    @property
+    def end_s(self) -> float | None:
+        end_s = self.options["end"].seconds("value") if "end" in self.options else -1
+        return end_s if end_s >= 0 else None
+
+    def is_on(self, option: str) -> bool:
+        return option in self.options and self.options[option].is_on("value")
+
+    def unheeded(self) -> list[str]:
+        """The options that are set, change how many vehicles go where, and are not modelled."""
+        usual = ("", "false", "0", "-1")
+        return [
+            name
+            for name, option in self.options.items()
+            if _UNHEEDED.fullmatch(name) and option.text("value").strip().lower() not in usual
+        ]
 
 
 def read_config(path: Path) -> Config:

@@ -1,74 +1,149 @@
-"""Reduces SUMO's vehicles, trips and flows to entry rates, turn counts and routes."""
+"""Reduces SUMO's vehicles, trips and flows to entry rates, turn shares and routes."""
 
-from collections import Counter, defaultdict
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
+from typing import NamedTuple
 
 from sim_core import network
+from sim_core.formats.sumo import departures
+from sim_core.formats.sumo.config import Config
+from sim_core.formats.sumo.departures import Departures
 from sim_core.formats.sumo.elements import Element, Notes
-from sim_core.formats.sumo.roads import MOTOR_CLASSES, Roads
-from sim_core.formats.sumo.routing import Route, Router
-from sim_core.formats.sumo.vehicles import Fleets
+from sim_core.formats.sumo.itineraries import STOPS, Itineraries
+from sim_core.formats.sumo.mixes import Mix, Mixes
+from sim_core.formats.sumo.rerouters import Rerouters
+from sim_core.formats.sumo.roads import Roads
+from sim_core.formats.sumo.routing import Route
 from sim_core.network import Entry, VehicleClass
+from sim_core.network.controls import Closure, Split
 
-BIN_S = 300.0
-"""Vehicles that are listed one by one are counted in intervals of this length."""
+_MOST_DEPARTURES = 200_000
+"""Beyond this many, evenly spaced flows are left to their rates."""
+_MOST_PERIODS = 200
+_HOUR_S = 3600.0
 
-_DAY_S = 86400.0
-_BUILT_IN_TYPES = {
-    "DEFAULT_VEHTYPE": "passenger",
-    "DEFAULT_TAXITYPE": "taxi",
-    "DEFAULT_BIKETYPE": "bicycle",
-    "DEFAULT_PEDTYPE": "pedestrian",
-    "DEFAULT_RAILTYPE": "rail",
-}
+Shares = dict[str, dict[str, float]]
+"""For each link that a route uses, the share of its vehicles that turn into each next link."""
 
-Choice = list[tuple[Route, float]]
-"""Routes, each with its weight."""
+
+class _Stream(NamedTuple):
+    """Vehicles of one fleet on one route."""
+
+    route: Route
+    fleet: str
+    start_s: float
+    end_s: float
+    vehicles: float
 
 
 class Demand:
-    """Takes the elements of route and additional files in SUMO's order. Time 0 is `begin_s`."""
+    """Takes the elements of route and additional files in SUMO's order. Time 0 is the configuration's begin."""
 
-    def __init__(self, roads: Roads, begin_s: float, scale: float, notes: Notes) -> None:
-        self._roads, self._begin_s, self._scale, self._notes = roads, begin_s, scale, notes
-        self._router = Router(roads)
-        self._classes = dict(_BUILT_IN_TYPES)
-        self._routes: dict[str, Choice] = {}
-        self._districts: dict[str, Element] = {}
-        self._stops: dict[str, Element] = {}
-        self._fleets = Fleets(notes)
-        self._vehicles: dict[tuple[Route, str], float] = defaultdict(float)
-        """By route and fleet."""
+    def __init__(self, roads: Roads, config: Config, notes: Notes) -> None:
+        self._roads, self._config, self._notes = roads, config, notes
+        self.mixes = Mixes(notes)
+        self._itineraries = Itineraries(roads, config, notes)
+        self._rerouter_elements: list[Element] = []
+        self._rerouters: Rerouters | None = None
+        self._early: list[Element] = []
+        self._streams: list[_Stream] = []
         self._departures: list[tuple[float, tuple[Route, str]]] = []
-        self._rate_changes: dict[str, dict[float, float]] = defaultdict(lambda: defaultdict(float))
+        self._flow_times_s: set[float] = set()
 
     def add(self, element: Element) -> bool:
         """Take in an element, and say whether it was about demand."""
         match element.tag:
             case "vType" | "vTypeDistribution":
-                self._add_type(element)
-                self._fleets.add(element)
-            case "route" | "routeDistribution":
-                self._choice(element)
-            case "vehicle" | "trip":
-                self._add_vehicle(element)
-            case "flow":
-                self._add_flow(element)
+                self.mixes.add(element)
+            case tag if tag in ("route", "routeDistribution", "taz", *STOPS):
+                self._itineraries.add(element)
+            case "rerouter" if self._rerouters is None:
+                self._rerouter_elements.append(element)
+            case "vehicle" | "trip" | "flow" if self._rerouters is None:
+                self._early.append(element)
+            case "vehicle" | "trip" | "flow" if self._rerouters:
+                self._add_traffic(element, self._rerouters)
             case "interval":
                 for flow in element.find("flow"):
                     flow.attributes = {k: element.text(k) for k in ("begin", "end") if k in element} | flow.attributes
-                    self._add_flow(flow)
-            case "taz":
-                self._districts[element.text("id")] = element
-            case "busStop" | "trainStop" | "parkingArea" | "chargingStation" | "containerStop":
-                self._stops[element.text("id")] = element
+                    self.add(flow)
             case _:
                 return False
         return True
 
+    def end_additional_files(self) -> None:
+        """All rerouters are now known, so vehicles can be sent on their way."""
+        elements = self._rerouter_elements
+        self._rerouters = Rerouters(elements, self._config.begin_s, self._itineraries, self.mixes, self._notes)
+        for element in self._early:
+            self.add(element)
+
+    def _add_traffic(self, element: Element, rerouters: Rerouters) -> None:
+        is_flow = element.tag == "flow"
+        if element.text("begin" if is_flow else "depart", "") in departures.WAITS:
+            self._notes["Vehicles that wait for a passenger or a load, ignored"] += 1
+            return
+        when = (departures.of_flow if is_flow else departures.of_vehicle)(element, self._config)
+        kind = element.text("type", "DEFAULT_VEHTYPE")
+        mix = self.mixes.of(element, kind)
+        motor = {vehicle: share * vehicle.scale for vehicle, share in mix.items() if vehicle.is_motor}
+        others = "Bicycles, trams and others that are not motor traffic, ignored (vehicles or flows)"
+        self._notes[others] += len(motor) < len(mix)
+        self._notes["Vehicles or flows before the configuration's begin, ignored"] += when.end_s <= 0
+        if not (when.vehicles and motor):
+            return
+        stops = element.find("stop")
+        self._notes["Vehicles or flows with stops, which drive on without stopping"] += bool(stops)
+        self._notes["Vehicles or flows that jump between edges, which do not"] += any("jump" in s for s in stops)
+        if is_flow:
+            self._flow_times_s |= {when.start_s, when.end_s}
+        streams = [
+            stream
+            for part in self._alike(element, motor, rerouters)
+            for stream in self._streams_of(element, self.mixes.fleet(element, kind, part), part, when, rerouters)
+        ]
+        drivable = [stream for stream in streams if self._itineraries.is_drivable(stream.route)]
+        self._notes["Vehicles or flows without a connected route, ignored"] += len(drivable) < len(streams)
+        self._streams += drivable
+        certain = len(drivable) == 1 and math.isclose(drivable[0].vehicles, when.vehicles)
+        if certain and (not is_flow or len(self._departures) + when.vehicles <= _MOST_DEPARTURES):
+            self._departures += [(time_s, (drivable[0].route, drivable[0].fleet)) for time_s in when.times_s()]
+
+    def _alike(self, element: Element, mix: Mix, rerouters: Rerouters) -> Iterable[Mix]:
+        """The parts of a mix whose members all go the same way."""
+        parts: dict[object, Mix] = defaultdict(dict)
+        for vehicle, share in mix.items():
+            heeded = tuple(vehicle.id in interval.types for interval in rerouters.intervals if interval.types)
+            by_class = rerouters.intervals or not self._itineraries.has_route(element)
+            if share:
+                parts[vehicle.vehicle_class if by_class else "", heeded][vehicle] = share
+        return parts.values()
+
+    def _streams_of(
+        self, element: Element, fleet: str, part: Mix, when: Departures, rerouters: Rerouters
+    ) -> Iterator[_Stream]:
+        vehicle = next(iter(part))
+        vehicles = when.vehicles * self._config.scale * sum(part.values())
+        is_flow, routed_now = element.tag == "flow", not self._itineraries.has_route(element)
+        changes_s = [time_s for time_s in rerouters.times_s() if is_flow and when.start_s < time_s < when.end_s]
+        for planned, share in self._itineraries.of(element, vehicle.vehicle_class):
+            for start_s, end_s in pairwise([when.start_s, *changes_s, when.end_s]):
+                portion = vehicles * share * (end_s - start_s) / (when.end_s - when.start_s)
+                time_s = start_s if is_flow or when.first_s is None else when.first_s
+                for route, odds in rerouters.routes(planned, vehicle, time_s, routed_now=routed_now):
+                    if portion * odds > 0:
+                        yield _Stream(route, fleet, start_s, end_s, portion * odds)
+
     def entries(self) -> list[Entry]:
+        rate_changes: dict[str, dict[float, float]] = defaultdict(lambda: defaultdict(float))
+        for route, _, start_s, end_s, vehicles in self._streams:
+            rate_changes[route[0]][start_s] += vehicles * 3600 / (end_s - start_s)
+            rate_changes[route[0]][end_s] -= vehicles * 3600 / (end_s - start_s)
         entries = []
-        for link, changes in self._rate_changes.items():
+        for link, changes in rate_changes.items():
             steps: list[tuple[float, float]] = []
             rate_vph = 0.0
             for time_s in sorted({0.0, *changes}):
@@ -79,172 +154,79 @@ class Demand:
             entries.append(Entry(link=link, flow_vph=tuple(steps)))
         return entries
 
-    def shares(self) -> dict[str, dict[str, float]]:
-        """For each link that a route uses, the share of its vehicles that turn into each next link."""
-        passing: dict[str, float] = defaultdict(float)
-        turning: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-        for (route, _), vehicles in self._vehicles.items():
+    def shares(self) -> Shares:
+        """Over the whole run."""
+        return _shares(_totals((stream.route, stream.vehicles) for stream in self._streams))[0]
+
+    def splits(self) -> Iterator[Split]:
+        """Where the shares of a period differ from those of the whole run by more than chance would make them."""
+        edges_s = self._period_edges_s()
+        periods: list[dict[Route, float]] = [defaultdict(float) for _ in edges_s[1:]]
+        for route, _, start_s, end_s, vehicles in self._streams if len(periods) > 1 else ():
+            for i in range(bisect_right(edges_s, start_s) - 1, bisect_left(edges_s, end_s)):
+                overlap_s = min(end_s, edges_s[i + 1]) - max(start_s, edges_s[i])
+                periods[i][route] += vehicles * overlap_s / (end_s - start_s)
+        usual = self.shares()
+        for (start_s, end_s), routes in zip(pairwise(edges_s), periods, strict=True):
+            shares, passing = _shares(routes)
+            for link, now in shares.items():
+                gaps = [abs(now.get(target, 0) - share) for target, share in usual[link].items()]
+                if max(gaps, default=0) * passing[link] > math.sqrt(passing[link]):
+                    # Those who depart last are still on their way when the demand has ended.
+                    yield Split(link=link, start=start_s, end=end_s if end_s < edges_s[-1] else None, shares=now)
+
+    def _period_edges_s(self) -> list[float]:
+        """Whole hours and, unless they are too many, the times at which flows and rerouters change."""
+        last_s = max((stream.end_s for stream in self._streams), default=0.0)
+        step_s = _HOUR_S * math.ceil(last_s / _HOUR_S / _MOST_PERIODS)
+        edges_s = {last_s, *(i * step_s for i in range(round(last_s / (step_s or 1))))} | {0.0}
+        for more_s in (self._rerouters.times_s() if self._rerouters else (), self._flow_times_s):
+            if len(more_s) <= _MOST_PERIODS:
+                edges_s |= {time_s for time_s in more_s if 0 < time_s < last_s}
+        return sorted(edges_s)
+
+    def closures(self) -> list[Closure]:
+        if not (self._rerouters and self._rerouters.intervals):
+            return []
+        used: dict[str, list[tuple[float, float]]] = defaultdict(list)
+        for route, start_s, end_s in {(each.route, each.start_s, each.end_s) for each in self._streams}:
             for link in route:
-                passing[link] += vehicles
-            for link, target in pairwise(route):
-                turning[link][target] += vehicles
-        return {link: {to: min(n / total, 1) for to, n in turning[link].items()} for link, total in passing.items()}
+                used[link].append((start_s, end_s))
+        return list(self._rerouters.closures(self._roads, used))
+
+    def _by_route(self) -> dict[tuple[Route, str], float]:
+        vehicles: dict[tuple[Route, str], float] = defaultdict(float)
+        for stream in self._streams:
+            vehicles[stream.route, stream.fleet] += stream.vehicles
+        return vehicles
 
     def routes(self) -> tuple[network.Route, ...]:
-        return tuple(
-            network.Route(links=links, vehicles=n, fleet=fleet) for (links, fleet), n in self._vehicles.items()
-        )
+        by_route = self._by_route().items()
+        return tuple(network.Route(links=links, vehicles=n, fleet=fleet) for (links, fleet), n in by_route)
 
     def fleets(self) -> dict[str, tuple[VehicleClass, ...]]:
-        return {fleet: self._fleets.classes[fleet] for _, fleet in self._vehicles}
+        return {stream.fleet: self.mixes.fleets.classes[stream.fleet] for stream in self._streams}
 
     def departures(self) -> tuple[tuple[float, int], ...]:
-        number = {key: i for i, key in enumerate(self._vehicles)}
+        number = {key: i for i, key in enumerate(self._by_route())}
         return tuple(sorted((time_s, number[key]) for time_s, key in self._departures))
 
-    def _add_type(self, element: Element) -> None:
-        """A distribution of types counts as the commonest class among them."""
-        for child in element.find("vType"):
-            self._add_type(child)
-        members = [*element.words("vTypes"), *(child.text("id") for child in element.find("vType"))]
-        classes = Counter(self._class(element, member) for member in members)
-        own = classes.most_common(1)[0][0] if classes else element.text("vClass", "passenger")
-        self._classes[element.text("id")] = own
 
-    def _class(self, element: Element, type_id: str) -> str:
-        if type_id not in self._classes:
-            element.fail(f"has the type {type_id!r}, which nothing before it defines")
-        return self._classes[type_id]
-
-    def _choice(self, element: Element) -> Choice:
-        """The routes of a <route> or a <routeDistribution>, which is remembered if it has an id."""
-        if "refId" in element:
-            return self._named(element, element.text("refId"))
-        if element.tag == "route":
-            choice = [(self._edges(element, element.words("edges")), 1.0)]
-            self._notes["Repeating routes, driven once"] += element.index("repeat", 0) > 0
-        else:
-            parts = [(self._choice(child), child.number("probability", 1, least=0)) for child in element.find("route")]
-            weights = (element.parse("probabilities", word, 0) for word in element.words("probabilities"))
-            parts += [(self._named(element, name), next(weights, 1)) for name in element.words("routes")]
-            total = sum(weight for _, weight in parts)
-            if not total:
-                element.fail("has no route with a probability above 0")
-            merged: dict[Route, float] = defaultdict(float)
-            for part, weight in parts:
-                for route, share in part:
-                    merged[route] += share * weight / total
-            choice = list(merged.items())
-        if "id" in element:
-            self._routes[element.text("id")] = choice
-        return choice
-
-    def _named(self, element: Element, name: str) -> Choice:
-        if name not in self._routes:
-            element.fail(f"takes the route {name!r}, which nothing before it defines")
-        return self._routes[name]
-
-    def _edges(self, element: Element, names: list[str]) -> Route:
-        for name in names:
-            if name not in self._roads.functions:
-                element.fail(f"names the edge {name!r}, which the network lacks")
-        if not names:
-            element.fail("names no edges")
-        return tuple(names)
-
-    def _add_vehicle(self, vehicle: Element) -> None:
-        if vehicle.text("depart") in ("triggered", "containerTriggered", "split"):
-            self._notes["Vehicles that wait for a passenger or a load, ignored"] += 1
-            return
-        depart_s = 0 if vehicle.text("depart") == "begin" else vehicle.seconds("depart") - self._begin_s
-        start_s = depart_s // BIN_S * BIN_S
-        self._add_traffic(vehicle, start_s, start_s + BIN_S, 3600 / BIN_S, depart_s)
-
-    def _add_flow(self, flow: Element) -> None:
-        start_s = flow.seconds("begin", self._begin_s)
-        end_s = flow.seconds("end", start_s + _DAY_S)
-        if end_s < start_s:
-            flow.fail("ends before it begins")
-        rate_vph = _rate_vph(flow)
-        if rate_vph is None:
-            end_s = max(end_s, start_s + 1)
-            rate_vph = 3600 * flow.index("number") / (end_s - start_s)
-        elif "number" in flow and rate_vph:
-            end_s = min(start_s + 3600 * flow.index("number") / rate_vph, flow.seconds("end", float("inf")))
-        self._add_traffic(flow, start_s - self._begin_s, end_s - self._begin_s, rate_vph)
-
-    def _add_traffic(
-        self, element: Element, start_s: float, end_s: float, rate_vph: float, depart_s: float | None = None
-    ) -> None:
-        vehicle_class = self._class(element, element.text("type", "DEFAULT_VEHTYPE"))
-        if vehicle_class not in MOTOR_CLASSES and vehicle_class != "ignoring":
-            self._notes["Bicycles, trams and others that are not motor traffic, ignored (vehicles or flows)"] += 1
-            return
-        if end_s <= 0:
-            self._notes["Vehicles or flows before the configuration's begin, ignored"] += 1
-            return
-        start_s = max(start_s, 0)
-        self._notes["Vehicles or flows with stops, which drive on without stopping"] += bool(element.find("stop"))
-        for whole, share in self._routes_of(element, vehicle_class):
-            route = whole[element.index("departEdge", 0) : element.index("arrivalEdge", len(whole)) + 1]
-            route_vph = rate_vph * share * self._scale
-            if not self._is_drivable(route):
-                self._notes["Vehicles or flows without a connected route, ignored"] += 1
-            elif vehicles := route_vph * (end_s - start_s) / 3600:
-                key = route, self._fleets.name(element.text("type", "DEFAULT_VEHTYPE"))
-                self._vehicles[key] += vehicles
-                if depart_s is not None and share * self._scale == 1:
-                    self._departures.append((depart_s, key))
-                self._rate_changes[route[0]][start_s] += route_vph
-                self._rate_changes[route[0]][end_s] -= route_vph
-
-    def _is_drivable(self, route: Route) -> bool:
-        joined = all(target in self._roads.movements[link] for link, target in pairwise(route))
-        return bool(route) and route[0] in self._roads.links and joined
-
-    def _routes_of(self, element: Element, vehicle_class: str) -> Choice:
-        if "route" in element:
-            return self._named(element, element.text("route"))
-        if nested := element.find("route") + element.find("routeDistribution"):
-            return self._choice(nested[0])
-        via = element.words("via") or [edge for stop in element.find("stop") if (edge := self._stop_edge(stop))]
-        between = [self._edges(element, [edge]) for edge in via]
-        places = [*self._end(element, "from"), *between, *self._end(element, "to")]
-        if not places:
-            element.fail("needs a route, or from and to as edges, junctions or districts")
-        self._notes["Trips and flows without a route, sent the fastest way on empty roads"] += 1
-        usable = [tuple(edge for edge in place if edge in self._roads.links) for place in places]
-        return [(self._router.route(usable, vehicle_class) or (), 1.0)]
-
-    def _end(self, trip: Element, end: str) -> list[Route]:
-        """The edges among which a trip starts or ends, as a list of one place or none."""
-        if end in trip:
-            return [self._edges(trip, [trip.text(end)])]
-        name = trip.text(f"{end}Junction", trip.text(f"{end}Taz", ""))
-        if f"{end}Taz" in trip and (district := self._districts.get(name)):
-            listed = district.find("tazSource" if end == "from" else "tazSink")
-            return [(*district.words("edges"), *(edge.text("id") for edge in listed))]
-        if not name:
-            return []
-        side = "source" if end == "from" else "target"
-        edges = tuple(link.id for link in self._roads.links.values() if getattr(link, side) == name)
-        return (
-            [edges] if edges else trip.fail(f"goes {end} {name!r}, which is no district or junction with such a road")
-        )
-
-    def _stop_edge(self, stop: Element) -> str:
-        place = next((self._stops[name] for name in stop.attributes.values() if name in self._stops), stop)
-        return stop.text("edge", stop.text("lane", place.text("lane", "")).rpartition("_")[0])
+def _totals(routes: Iterable[tuple[Route, float]]) -> dict[Route, float]:
+    totals: dict[Route, float] = defaultdict(float)
+    for route, vehicles in routes:
+        totals[route] += vehicles
+    return totals
 
 
-def _rate_vph(flow: Element) -> float | None:
-    for name, to_vph in (("vehsPerHour", 1), ("perHour", 1), ("probability", 3600)):
-        if name in flow:
-            return to_vph * flow.number(name, least=0)
-    if "period" not in flow:
-        return None
-    if flow.text("period").startswith("exp("):
-        return 3600 * flow.parse("period", flow.text("period")[4:].removesuffix(")"), 0)
-    if flow.seconds("period") < 0.001:
-        flow.fail("needs a period of at least 0.001 s")
-    return 3600 / flow.seconds("period")
+def _shares(routes: Mapping[Route, float]) -> tuple[Shares, dict[str, float]]:
+    """With the vehicles that pass each link."""
+    passing: dict[str, float] = defaultdict(float)
+    turning: Shares = defaultdict(lambda: defaultdict(float))
+    for route, vehicles in routes.items():
+        for link in route:
+            passing[link] += vehicles
+        for link, target in pairwise(route):
+            turning[link][target] += vehicles
+    shares = {link: {to: min(n / all_, 1) for to, n in turning[link].items()} for link, all_ in passing.items() if all_}
+    return shares, passing

@@ -52,6 +52,9 @@ class Element:
     def words(self, name: str) -> list[str]:
         return self.text(name, "").split()
 
+    def is_on(self, name: str) -> bool:
+        return self.text(name, "").strip().lower() in ("true", "1", "yes", "on", "x", "t")
+
     def number(self, name: str, default: float | None = None, *, least: float = -_MAX_NUMBER) -> float:
         if default is not None and name not in self:
             return default

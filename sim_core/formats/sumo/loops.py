@@ -2,38 +2,61 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from sim_core.formats.sumo.elements import Element, Notes
+from sim_core.formats.sumo.mixes import Mixes
 from sim_core.formats.sumo.roads import Roads
 from sim_core.network import Detector
 
 LOOP_TAGS = ("inductionLoop", "e1Detector")
 
 
-def read_loops(loops: Iterable[Element], roads: Roads, notes: Notes) -> tuple[list[Detector], list[str]]:
+class _Sight(NamedTuple):
+    """The vehicles that a loop counts. An empty field sets no condition."""
+
+    types: frozenset[str]
+    next_edges: tuple[str, ...]
+
+    def overlaps(self, other: "_Sight") -> bool:
+        same_types = not (self.types and other.types) or bool(self.types & other.types)
+        return same_types and all(a == b for a, b in zip(self.next_edges, other.next_edges, strict=False))
+
+
+def read_loops(loops: Iterable[Element], roads: Roads, mixes: Mixes, notes: Notes) -> tuple[list[Detector], list[str]]:
     """The detectors, and a sentence for each link on which they miss a lane.
 
-    The detectors of a link are summed, so a lane keeps only its first loop.
+    The detectors of a link are summed, so a lane keeps only loops that cannot count the same vehicle.
     """
-    on_link: dict[str, dict[str, Element]] = defaultdict(dict)
+    on_lane: dict[str, list[tuple[Element, _Sight]]] = defaultdict(list)
     for loop in loops:
-        lane = loop.text("lane")
+        lane = loop.text("lane").strip()
         if lane.rpartition("_")[0] not in roads.functions:
             loop.fail(f"lies on the unknown lane {lane!r}")
         if lane not in roads.lanes:
             notes["Loops inside junctions or off the motor lanes, ignored"] += 1
-            continue
+        elif loop.text("detectPersons", "none") not in ("none", ""):
+            notes["Loops that count persons, ignored"] += 1
+        else:
+            on_lane[lane].append(
+                (loop, _Sight(mixes.types_named(loop.words("vTypes")), tuple(loop.words("nextEdges"))))
+            )
+    detectors = []
+    for lane, found in on_lane.items():
         link = roads.links[roads.lanes[lane].edge]
-        rival = on_link[link.id].setdefault(lane, loop)
-        if rival is not loop:
-            notes["Loops behind another on the same lane, ignored so that no vehicle counts twice"] += 1
-            on_link[link.id][lane] = min(rival, loop, key=lambda it: _position_m(it, link.length_m))
-    lanes = Counter(lane.edge for lane in roads.lanes.values())
-    detectors = [Detector(id=loop.text("id"), link=link) for link in on_link for loop in on_link[link].values()]
+        kept: list[_Sight] = []
+        for loop, sight in sorted(found, key=lambda it: (any(it[1]), _position_m(it[0], link.length_m))):
+            if any(map(sight.overlaps, kept)):
+                notes["Loops behind another on the same lane, ignored so that no vehicle counts twice"] += 1
+            else:
+                kept.append(sight)
+                detectors.append(Detector(id=loop.text("id"), link=link.id))
+        notes["Lanes whose loops count chosen types or turns, and undercount if there are others"] += any(kept[0])
+    lanes, covered = Counter(lane.edge for lane in roads.lanes.values()), Counter(roads.lanes[n].edge for n in on_lane)
     return detectors, [
-        f"The loops on link {link!r} cover {len(found)} of its {lanes[link]} lanes, so they undercount."
-        for link, found in on_link.items()
-        if len(found) < lanes[link]
+        f"The loops on link {link!r} cover {count} of its {lanes[link]} lanes, so they undercount."
+        for link, count in covered.items()
+        if count < lanes[link]
     ]
 
 

@@ -7,8 +7,9 @@ from pydantic import ValidationError
 from sim_core.errors import InputError
 from sim_core.formats.sumo.config import Config, read_all, read_config
 from sim_core.formats.sumo.demand import Demand
-from sim_core.formats.sumo.elements import Notes
+from sim_core.formats.sumo.elements import Element, Notes
 from sim_core.formats.sumo.loops import LOOP_TAGS, read_loops
+from sim_core.formats.sumo.rerouters import speed_limits
 from sim_core.formats.sumo.roads import Roads
 from sim_core.formats.sumo.signals import Programs
 from sim_core.formats.sumo.turns import read_turns
@@ -29,17 +30,24 @@ def read_sumo(path: str | Path) -> Network:
 def _read(config: Config) -> Network:
     notes = Notes()
     roads = Roads(config.net, notes)
-    demand = Demand(roads, config.begin_s, config.scale, notes)
-    logics, loops = list(roads.programs), []
-    for element in read_all([*config.additional, *config.routes]):
-        if element.tag == "tlLogic":
-            logics.append(element)
-        elif element.tag in LOOP_TAGS:
-            loops.append(element)
-        elif not demand.add(element):
-            notes[f"<{element.tag}> elements, ignored"] += 1
+    demand = Demand(roads, config, notes)
+    found: dict[str, list[Element]] = {tag: [] for tag in ("tlLogic", "variableSpeedSign", *LOOP_TAGS)}
+
+    def take(paths: tuple[Path, ...]) -> None:
+        for element in read_all(paths):
+            if element.tag in found:
+                found[element.tag].append(element)
+            elif not demand.add(element):
+                notes[f"<{element.tag}> elements, ignored"] += 1
+
+    take(config.additional)
+    demand.end_additional_files()
+    take(config.routes)
+    logics = [] if config.is_on("tls.all-off") else [*roads.programs, *found["tlLogic"]]
     turns, signals = read_turns(roads, Programs(logics, config.begin_s, notes), demand.shares(), notes)
-    detectors, uncovered = read_loops(loops, roads, notes)
+    detectors, uncovered = read_loops((loop for tag in LOOP_TAGS for loop in found[tag]), roads, demand.mixes, notes)
+    limits = speed_limits(found["variableSpeedSign"], roads, config.begin_s, notes)
+    controls = (*demand.splits(), *demand.closures(), *limits)
     used = {end for link in roads.links.values() for end in (link.source, link.target)}
     nodes = [
         Node(id=name, x_m=junction.number("x"), y_m=junction.number("y"), signal=signals.get(name))
@@ -58,12 +66,15 @@ def _read(config: Config) -> Network:
         fleets=demand.fleets(),
         routes=demand.routes(),
         departures=demand.departures(),
-        notes=(*_demand_notes(entries, config.begin_s), *notes.sentences(), *uncovered),
+        controls=controls,
+        notes=(*_demand_notes(entries, config), *notes.sentences(), *uncovered),
     )
 
 
-def _demand_notes(entries: list[Entry], begin_s: float) -> list[str]:
-    shifted = [f"Time 0 is the configuration's begin, {begin_s:g} s."] if begin_s else []
+def _demand_notes(entries: list[Entry], config: Config) -> list[str]:
+    shifted = [f"Time 0 is the configuration's begin, {config.begin_s:g} s."] if config.begin_s else []
+    if unheeded := config.unheeded():
+        shifted.append(f"Options that change where SUMO's vehicles go, but were ignored: {', '.join(unheeded)}.")
     if not entries:
         return [
             *shifted,
