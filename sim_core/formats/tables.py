@@ -4,7 +4,7 @@ import re
 import sys
 import unicodedata
 from array import array
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -22,6 +22,7 @@ from sim_core.formats.text import read_bytes
 
 _T = TypeVar("_T")
 _BATCH_ROWS = 256
+_TRUTHS = dict.fromkeys(("1", "true", "t", "yes"), True) | dict.fromkeys(("0", "false", "f", "no"), False)
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale|average|mean):?", re.IGNORECASE)
 
 
@@ -186,9 +187,18 @@ UNKNOWN_CODE_PAGE = (
 class NamedTable(Table):
     """A table whose columns have set names, in any order and letter case. An absent column is empty."""
 
-    def __init__(self, path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> None:
-        sheet, header = _find_header(path, required, optional)
-        keys = [key(cell) for cell in header.cells]
+    def __init__(
+        self,
+        path: Path,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        *,
+        aliases: Mapping[str, str] | None = None,
+    ) -> None:
+        """`aliases` has patterns for the keys that may stand in for a name: the best first, between spaces."""
+        aliases = {name: pattern for name, pattern in (aliases or {}).items() if name in (*required, *optional)}
+        sheet, header = _find_header(path, required, optional, aliases)
+        keys = _keys(header, aliases)
         for name in (*required, *optional):
             if keys.count(key(name)) > 1:
                 raise InputError(f"{sheet.place}, line {header.line}: the column {name!r} appears twice")
@@ -217,18 +227,37 @@ class NamedTable(Table):
     def values(self, name: str) -> NDArray[np.float64]:
         return self.numbers(self.index[name]) if name in self.index else np.full(len(self.lines), np.nan)
 
+    def truths(self, name: str, *, blank: bool) -> list[bool]:
+        if name not in self.index:
+            return [blank] * len(self.lines)
+        words = _TRUTHS | {"": blank}
+        return self.parsed(
+            self.index[name], lambda cell: words.get(cell.lower().removesuffix(".0")), "is not 1, 0, true or false"
+        )
+
     def fault(self, row: int, name: str, problem: str) -> InputError:
         return self.error(row, self.index[name], problem)
 
 
-def _find_header(path: Path, required: Sequence[str], optional: Sequence[str]) -> tuple[Sheet, Row]:
+def _keys(row: Row, aliases: Mapping[str, str]) -> list[str]:
+    keys = [key(cell) for cell in row.cells]
+    for name, patterns in aliases.items():
+        fits = [i for pattern in patterns.split() for i, word in enumerate(keys) if re.fullmatch(pattern, word)]
+        if fits and name not in keys:
+            keys[fits[0]] = name
+    return keys
+
+
+def _find_header(
+    path: Path, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str]
+) -> tuple[Sheet, Row]:
     sheets = split_sheets(read_bytes(path, str(path)), str(path))
     rows = [(sheet, row) for sheet in sheets for row in sheet.head]
     if not rows:
         raise InputError(f"{path}: is empty")
 
     def lacking(names: Sequence[str], row: Row) -> list[str]:
-        keys = set(map(key, row.cells))
+        keys = _keys(row, aliases)
         return [name for name in names if key(name) not in keys]
 
     sheet, header = min(rows, key=lambda found: len(lacking([*required, *optional], found[1])))

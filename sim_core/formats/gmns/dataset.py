@@ -20,17 +20,14 @@ _SPEED_NAMES = {
     "mph": "mph|mih|miles?(per)?hour",
     "m/s": "ms|mps|met(er|re)s?(per)?second",
 }
-_NOT_CARS = re.compile("walk|ped|pedestrian|foot|bike|bicycle|bus|transit|tram|rail|railway|aeroway|parking|none")
+_NOT_CARS = re.compile(
+    "walk(ing)?|ped|pedestrians?|foot|sidewalk|bike|bicycle|cycle|scooter|bus|transit|tram|(light)?rail|railway|lrt"
+    "|ferry|aeroway|parking|loading|shoulder|median|buffer|emergency|none"
+)
 
 
 def unit_named(text: str, names: Mapping[str, str]) -> str | None:
     return next((unit for unit, pattern in names.items() if re.fullmatch(pattern, key(text))), None)
-
-
-def open_to_cars(allowed_uses: str) -> bool:
-    """Datasets define their own uses, so a road is closed only if every use is known not to be a car."""
-    uses = [key(use) for use in re.split("[,;|]", allowed_uses)]
-    return not all(map(_NOT_CARS.fullmatch, uses))
 
 
 class Dataset:
@@ -54,6 +51,25 @@ class Dataset:
         self.long_unit = self._unit("long_length", LENGTH_NAMES)
         self.short_unit = self._unit("short_length", LENGTH_NAMES)
         self.speed_unit = self._unit("speed", _SPEED_NAMES)
+        self._groups: dict[str, str] = {}
+        if table := self.optional("use_group", ("use_group", "uses"), ()):
+            self._groups = dict(zip(map(key, table.text("use_group")), table.text("uses"), strict=True))
+        self._no_vehicles: set[str] = set()
+        if table := self.optional("use_definition", ("use",), ("pce", "persons_per_vehicle")):
+            rows = zip(table.text("use"), table.values("pce"), table.values("persons_per_vehicle"), strict=True)
+            self._no_vehicles = {key(use) for use, pce, persons in rows if pce == 0 or persons == 0}
+
+    def open_to_cars(self, allowed_uses: str) -> bool:
+        """Datasets define their own uses, so a road is closed only if every use is known not to be a car."""
+        pending, seen = [allowed_uses], set()
+        while pending:
+            for use in set(map(key, re.split("[,;|]", pending.pop()))) - seen:
+                seen.add(use)
+                if self._groups.get(use):
+                    pending.append(self._groups[use])
+                elif use and not (use in self._no_vehicles or _NOT_CARS.fullmatch(use)):
+                    return True
+        return not key(allowed_uses)
 
     def optional(self, name: str, required: Sequence[str], optional: Sequence[str]) -> NamedTable | None:
         if name not in self._unread:

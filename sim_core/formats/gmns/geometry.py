@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from sim_core.errors import InputError
 from sim_core.formats.gmns.dataset import LENGTH_NAMES, METRES_PER, Dataset, unit_named
+from sim_core.network import Projection
 
 Point = tuple[float, float]
 Line = Sequence[Point]
@@ -38,6 +39,14 @@ class Frame(NamedTuple):
 
     def project(self, point: Point) -> Point:
         return (point[0] - self.zero[0]) * self.x_scale_m, (point[1] - self.zero[1]) * self.y_scale_m
+
+    def projection(self, stated_crs: str) -> Projection | None:
+        """Where on the globe the map lies, if that is known."""
+        code = re.fullmatch(r"(?:epsg\W*)?(\d+)(?:\.0)?", stated_crs, re.IGNORECASE)
+        crs = "EPSG:4326" if self.unit == "degrees" else f"EPSG:{code[1]}" if code else stated_crs
+        return (
+            Projection(crs=crs, offset_m=self.project((0, 0)), scale=(self.x_scale_m, self.y_scale_m)) if crs else None
+        )
 
     def length_m(self, line: Line) -> float:
         return _length([self.project(point) for point in line])

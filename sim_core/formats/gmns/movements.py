@@ -5,16 +5,22 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from sim_core.formats.gmns.dataset import Dataset, open_to_cars
+from sim_core.formats.gmns.dataset import Dataset
 from sim_core.formats.tables import NamedTable, key
-from sim_core.network import Link, Turn
+from sim_core.network import Link, Network, Rule, Turn
+from sim_core.network.geometry import is_across
 
 Ways = Mapping[str, list[Link]]
 """What each row of link.csv became: one link, two if it is undirected, none if it is closed to cars."""
 Pair = tuple[str, str]
 
 _DIRECTIONS = {"thru": "straight", "through": "straight", "left": "left", "right": "right", "uturn": "back"}
-_GIVES_WAY = {"yield", "stop", "stop2way"}
+_GIVES_WAY = {"yield", "stop", "stop2way", "2stop"}
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(("stop", "stop2way", "2stop"), "stop"),
+    **dict.fromkeys(("stop4way", "4stop", "4waystop", "allwaystop", "stopallway"), "all_way_stop"),
+}
+"""By the key of a ctrl_type."""
 _BAY_REACH = 0.1
 """A segment is a turn bay if it ends within this share of the link's length from the junction."""
 
@@ -25,11 +31,14 @@ class Movements:
     signalised: set[str] = field(default_factory=set)
     minor: set[Pair] = field(default_factory=set)
     """The turns that face a give-way or stop sign."""
+    controlled: set[str] = field(default_factory=set)
+    """The nodes at which a movement states its control."""
 
 
-def read_bays_m(dataset: Dataset, ways: Ways, metres_per_unit: float) -> dict[str, float]:
-    """The length of the left-turn bay of each link that has one."""
-    table = dataset.optional("segment", ("link_id", "ref_node_id", "start_lr", "end_lr"), ("l_lanes_added",))
+def read_bays_m(dataset: Dataset, ways: Ways, metres_per_unit: float, left_hand: bool) -> dict[str, float]:
+    """The length of the bay for turning across traffic, for each link that has one."""
+    side = "r_lanes_added" if left_hand else "l_lanes_added"
+    table = dataset.optional("segment", ("link_id", "ref_node_id", "start_lr", "end_lr"), (side,))
     if table is None:
         return {}
     bays_m = {}
@@ -38,7 +47,7 @@ def read_bays_m(dataset: Dataset, ways: Ways, metres_per_unit: float) -> dict[st
         _links(table, "link_id", ways),
         table.ids("ref_node_id"),
         spans_m,
-        table.values("l_lanes_added"),
+        table.values(side),
         strict=True,
     )
     for links, node, span_m, added in rows:
@@ -47,11 +56,14 @@ def read_bays_m(dataset: Dataset, ways: Ways, metres_per_unit: float) -> dict[st
             near_m, far_m = sorted(span_m if node == link.target else (link.length_m - at for at in span_m))
             if near_m <= _BAY_REACH * link.length_m and far_m > 0:
                 bays_m[link.id] = round(float(min(far_m, link.length_m)), 3)
-    dataset.count("Segments other than left-turn bays, which were ignored", len(table.lines) - len(bays_m))
+    dataset.count(
+        f"Segments other than {'right' if left_hand else 'left'}-turn bays, which were ignored",
+        len(table.lines) - len(bays_m),
+    )
     return bays_m
 
 
-def read_movements(dataset: Dataset, ways: Ways) -> Movements:
+def read_movements(dataset: Dataset, ways: Ways, left_hand: bool) -> Movements:
     """Rows that join the same two links are lanes of one turn."""
     found = Movements()
     table = dataset.optional(
@@ -62,12 +74,12 @@ def read_movements(dataset: Dataset, ways: Ways) -> Movements:
     if table is None:
         return found
     lanes: dict[Pair, set[int]] = defaultdict(set)
-    direction: dict[Pair, dict[str, str]] = defaultdict(dict)
+    stated: dict[Pair, dict[str, str]] = defaultdict(dict)
     inbound, outbound = _links(table, "ib_link_id", ways), _links(table, "ob_link_id", ways)
     first, last = table.values("start_ib_lane"), table.values("end_ib_lane")
     kinds, controls, uses = table.text("type"), table.text("ctrl_type"), table.text("allowed_uses")
     for row, node in enumerate(table.ids("node_id")):
-        if not (inbound[row] and outbound[row] and open_to_cars(uses[row])):
+        if not (inbound[row] and outbound[row] and dataset.open_to_cars(uses[row])):
             continue
         source = next((link for link in inbound[row] if link.target == node), None)
         target = next((link for link in outbound[row] if link.source == node), None)
@@ -76,16 +88,20 @@ def read_movements(dataset: Dataset, ways: Ways) -> Movements:
         if target is None:
             raise table.fault(row, "ob_link_id", f"does not start at node {node!r}")
         pair = source.id, target.id
-        lanes[pair] |= _lanes(source, first[row], last[row])
+        lanes[pair] |= _lanes(source, first[row], last[row], left_hand)
         if key(kinds[row]) in _DIRECTIONS:
-            direction[pair] = {"direction": _DIRECTIONS[key(kinds[row])]}
+            stated[pair]["direction"] = _DIRECTIONS[key(kinds[row])]
+        if key(controls[row]) in RULES:
+            stated[pair]["rule"] = RULES[key(controls[row])]
+        if controls[row]:
+            found.controlled.add(node)
         if key(controls[row]).startswith("signal"):
             found.signalised.add(node)
         if key(controls[row]) in _GIVES_WAY:
             found.minor.add(pair)
     for pair, used in lanes.items():
         fields = {"source": pair[0], "target": pair[1], "share": 0, "lanes": sorted(used)}
-        found.turns.append(Turn.model_validate(fields | direction[pair]))
+        found.turns.append(Turn.model_validate(fields | stated[pair]))
     return found
 
 
@@ -107,6 +123,15 @@ def obey_signs(turns: list[Turn], minor: set[Pair]) -> list[Turn]:
     return ruled
 
 
+def obey_node(network: Network, turns: list[Turn], rule: Rule) -> list[Turn]:
+    """At an all-way stop nobody has priority. Otherwise the signs face the roads that give way."""
+    if rule == "all_way_stop":
+        return [turn.model_copy(update={"rule": rule, "yields_to": ()}) for turn in turns]
+    major = {turn.source for turn in turns if not turn.yields_to}
+    major -= {turn.source for turn in turns if turn.yields_to and not is_across(network, turn)}
+    return [turn if turn.source in major else turn.model_copy(update={"rule": rule}) for turn in turns]
+
+
 def _links(table: NamedTable, column: str, ways: Ways) -> list[list[Link]]:
     ids = table.ids(column)
     for row, link in enumerate(ids):
@@ -115,13 +140,14 @@ def _links(table: NamedTable, column: str, ways: Ways) -> list[list[Link]]:
     return [ways[link] for link in ids]
 
 
-def _lanes(link: Link, first: float, last: float) -> set[int]:
-    """GMNS counts lanes from 1 at the centre line, and left pockets from -1. Here lane 0 is at the kerb."""
+def _lanes(link: Link, first: float, last: float, left_hand: bool) -> set[int]:
+    """GMNS counts lanes from 1 at the left, and left pockets from -1. Here lane 0 is at the kerb."""
     if math.isnan(first):
         return set(range(link.lanes))
     innermost = link.lanes if link.bay_m else link.lanes - 1
-    ends = [
-        innermost if number < 0 else max(link.lanes - max(int(number), 1), 0)
-        for number in (first, first if math.isnan(last) else last)
-    ]
+    numbers = int(first), int(first if math.isnan(last) else last)
+    if left_hand:
+        ends = [min(max(number - 1, 0), innermost) for number in numbers]
+    else:
+        ends = [innermost if number < 0 else max(link.lanes - max(number, 1), 0) for number in numbers]
     return set(range(min(ends), max(ends) + 1))

@@ -1,18 +1,21 @@
 """From a GMNS folder to a network: nodes and links here, then bays, turns and what they leave unsaid."""
 
 import math
-from collections import Counter, defaultdict
+import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from sim_core.formats.gmns.dataset import KMH_PER, METRES_PER, Dataset, open_to_cars
+from sim_core.formats.gmns.dataset import KMH_PER, METRES_PER, Dataset
 from sim_core.formats.gmns.geometry import Frame, Line, Point, parse_line, settle_units
-from sim_core.formats.gmns.movements import Movements, Ways, obey_signs, read_bays_m, read_movements
+from sim_core.formats.gmns.lanes import read_schedules
+from sim_core.formats.gmns.movements import RULES, Movements, Ways, obey_node, obey_signs, read_bays_m, read_movements
 from sim_core.formats.tables import NamedTable, key
 from sim_core.junctions import complete
 from sim_core.network import LANE_CAPACITY_VPH, Link, Network, Node, Turn
+from sim_core.network.controls import Closure, SpeedLimit
 
 _LINK_COLUMNS = (
     "directed",
@@ -24,9 +27,20 @@ _LINK_COLUMNS = (
     "geometry",
     "geometry_id",
     "dir_flag",
+    "name",
+    "facility_type",
 )
-_DIRECTED = {"": True, "1": True, "true": True, "t": True, "yes": True}
-_DIRECTED |= {"0": False, "false": False, "f": False, "no": False}
+_ROAD_CLASSES = {
+    "motorway": "freeway|interstate|expressway",
+    "motorway_link": "(on|off|freeway)?ramp",
+    "trunk": "highway",
+    "primary": "(principal|major)?arterial",
+    "secondary": "minorarterial",
+    "tertiary": "(major|minor)?collector",
+    "residential": "local(street|road)?",
+    "connector": "centroid(connector)?",
+}
+"""OpenStreetMap's word for each American class of road."""
 _REVERSE = ":reverse"
 _SHORTEST_M = 1.0
 _DEFAULT_SPEED_KMH = 50.0
@@ -34,10 +48,11 @@ _MOST = {"length": 1e7, "lanes": 100, "free_speed": 200, "capacity": 1e7}
 _PLAUSIBLE_LANE_VPH = 3000
 
 
-def read_gmns(folder: Path, *, length_unit: str | None = None) -> Network:
+def read_gmns(folder: Path, *, length_unit: str | None = None, left_hand: bool | None = None) -> Network:
     """The roads for cars in a folder of GMNS tables. It has no demand; `notes` says what was assumed.
 
     `length_unit` is m, km, ft or mi to overrule config.csv, or "coordinates" to measure every link.
+    GMNS does not say which side traffic keeps to, so `left_hand` can.
     """
     dataset = Dataset(folder)
     nodes = dataset.required("node", ("node_id", "x_coord", "y_coord"), ("node_type", "ctrl_type"))
@@ -49,12 +64,13 @@ def read_gmns(folder: Path, *, length_unit: str | None = None) -> Network:
     frame, unit = settle_units(dataset, lines, _amounts(links, "length"), length_unit)
     imperial = (unit or dataset.long_unit) in ("ft", "mi")
     lengths_m = _lengths_m(dataset, links, unit, [frame.length_m(line) for line in lines])
-    ways = _ways(dataset, links, ends, lengths_m, [[_rounded(frame, p) for p in shape] for shape in shapes], imperial)
+    shapes_m = [[_rounded(frame, point) for point in shape] for shape in shapes]
+    ways, controls = _ways(dataset, links, ends, lengths_m, shapes_m, imperial)
 
-    bays_m = read_bays_m(dataset, ways, METRES_PER[dataset.short_unit or ("ft" if imperial else "m")])
+    bays_m = read_bays_m(dataset, ways, METRES_PER[dataset.short_unit or ("ft" if imperial else "m")], bool(left_hand))
     for way in ways.values():
         way[:] = [link.model_copy(update={"bay_m": bays_m.get(link.id, 0.0)}) for link in way]
-    movements = read_movements(dataset, ways)
+    movements = read_movements(dataset, ways, bool(left_hand))
     roads = [link for way in ways.values() for link in way]
     used = {end for link in roads for end in (link.source, link.target)}
     dataset.count("Nodes that no road touches, which were left out", len(points) - len(used))
@@ -64,6 +80,9 @@ def read_gmns(folder: Path, *, length_unit: str | None = None) -> Network:
         links=tuple(roads),
         turns=tuple(movements.turns),
         notes=dataset.all_notes(),
+        left_hand=bool(left_hand),
+        controls=tuple(controls),
+        projection=frame.projection(dataset.crs),
     )
     return _with_junctions(network, nodes, movements)
 
@@ -128,40 +147,24 @@ def _lengths_m(dataset: Dataset, links: NamedTable, unit: str | None, drawn_m: S
     return list(lengths_m.round(3).clip(0.001).tolist())
 
 
-def _speeds_kmh(dataset: Dataset, links: NamedTable, imperial: bool) -> list[float]:
-    speeds = _amounts(links, "free_speed")
+def _kmh_per_unit(dataset: Dataset, links: NamedTable, imperial: bool) -> float:
     unit = dataset.speed_unit or ("mph" if imperial else "km/h")
-    if dataset.speed_unit is None and any(speed > 0 for speed in speeds):
+    if dataset.speed_unit is None and any(speed > 0 for speed in _amounts(links, "free_speed")):
         dataset.notes.append(f"Speeds were taken to be in {unit}; to change that, state the speed unit in config.csv.")
-    return [speed * KMH_PER[unit] for speed in speeds]
+    return KMH_PER[unit]
 
 
-def _lanes(dataset: Dataset, links: NamedTable) -> list[float]:
-    """As link.csv states them, else as lane.csv lists them, else NaN."""
+def _stated_lanes(links: NamedTable) -> list[float]:
     stated = _amounts(links, "lanes")
     for row, lanes in enumerate(stated):
         if lanes % 1 > 0:
             raise links.fault(row, "lanes", "is not a whole number")
-    listed: Counter[str] = Counter()
-    if any(map(math.isnan, stated)) and (table := dataset.optional("lane", ("link_id", "lane_num"), ("allowed_uses",))):
-        rows = zip(table.ids("link_id"), table.values("lane_num"), table.text("allowed_uses"), strict=True)
-        listed.update(link for link, number, uses in rows if number > 0 and open_to_cars(uses))
-    return [
-        listed.get(link, lanes) if math.isnan(lanes) else lanes
-        for link, lanes in zip(links.ids("link_id"), stated, strict=True)
-    ]
+    return stated
 
 
-def _directed(dataset: Dataset, links: NamedTable) -> list[bool]:
-    cells = links.text("directed")
-    dataset.count("Links that do not say whether they are directed, taken to be one-way", cells.count(""))
-    if "directed" not in links.index:
-        return [True] * len(cells)
-    return links.parsed(
-        links.index["directed"],
-        lambda cell: _DIRECTED.get(cell.lower().removesuffix(".0")),
-        "is not 1, 0, true or false",
-    )
+def _road_class(facility_type: str) -> str:
+    known = (name for name, pattern in _ROAD_CLASSES.items() if re.fullmatch(pattern, key(facility_type)))
+    return next(known, facility_type.lower())
 
 
 def _ways(
@@ -171,28 +174,33 @@ def _ways(
     lengths_m: Sequence[float],
     shapes_m: Sequence[Line],
     imperial: bool,
-) -> Ways:
-    lanes, speeds_kmh = _lanes(dataset, links), _speeds_kmh(dataset, links, imperial)
-    lane_vph, directed, uses = (
-        _amounts(links, "capacity"),
-        _directed(dataset, links),
-        links.text("allowed_uses"),
-    )
+) -> tuple[Ways, list[Closure | SpeedLimit]]:
+    """With the controls that change them by time of day."""
+    kmh_per_unit = _kmh_per_unit(dataset, links, imperial)
+    schedules = read_schedules(dataset, links, _stated_lanes(links), kmh_per_unit)
+    widths = [schedule.most_lanes() for schedule in schedules]
+    speeds_kmh = [speed * kmh_per_unit for speed in _amounts(links, "free_speed")]
+    lane_vph, directed = _amounts(links, "capacity"), links.truths("directed", blank=True)
+    names, kinds = links.text("name"), links.text("facility_type")
+    unsaid = links.text("directed").count("")
+    dataset.count("Links that do not say whether they are directed, taken to be one-way", unsaid)
     ways: dict[str, list[Link]] = {link: [] for link in links.unique_ids("link_id")}
-    rows = [(row, name) for row, name in enumerate(ways) if lanes[row] != 0 and open_to_cars(uses[row])]
+    rows = [(row, name) for row, name in enumerate(ways) if widths[row]]
     if not rows:
         raise links.fault(0, "link_id", "and every other link has no lanes, or is closed to cars")
     for row, name in rows:
-        width = int(lanes[row]) if lanes[row] > 0 else 1
         link = Link(
             id=name,
             source=ends[row][0],
             target=ends[row][1],
             length_m=lengths_m[row],
-            lanes=width,
+            lanes=widths[row],
             speed_kmh=speeds_kmh[row] if speeds_kmh[row] > 0 else _DEFAULT_SPEED_KMH,
-            capacity_vph=lane_vph[row] * width if lane_vph[row] > 0 else None,
+            capacity_vph=lane_vph[row] * widths[row] if lane_vph[row] > 0 else None,
             shape_m=tuple(shapes_m[row]),
+            roundabout=re.search("roundabout|rotary|circular|trafficcircle", key(kinds[row])) is not None,
+            name=names[row],
+            road_class=_road_class(kinds[row]),
         )
         if not directed[row] and name + _REVERSE in ways:
             raise links.fault(
@@ -202,7 +210,7 @@ def _ways(
     dataset.count("Links without lanes or closed to cars, which were left out", len(ways) - len(rows))
     for what, holds in {
         f"Undirected links, each given a way back whose id ends in {_REVERSE!r}": np.logical_not(directed),
-        "Links without a number of lanes, given one": np.isnan(lanes),
+        "Links without a number of lanes, given one": np.isnan([schedule.lanes for schedule in schedules]),
         f"Links without a speed, given {_DEFAULT_SPEED_KMH:g} km/h": ~np.greater(speeds_kmh, 0),
         f"Links without a capacity, given {LANE_CAPACITY_VPH:g} veh/h per lane": ~np.greater(lane_vph, 0),
         f"Links with a capacity over {_PLAUSIBLE_LANE_VPH} veh/h, though GMNS states it per lane": np.greater(
@@ -210,7 +218,7 @@ def _ways(
         ),
     }.items():
         dataset.count(what, sum(bool(holds[row]) for row, _ in rows))
-    return ways
+    return ways, [control for row, name in rows for link in ways[name] for control in schedules[row].controls(link)]
 
 
 def _reversed(link: Link) -> Link:
@@ -220,9 +228,8 @@ def _reversed(link: Link) -> Link:
 
 def _with_junctions(network: Network, nodes: NamedTable, movements: Movements) -> Network:
     ids = nodes.ids("node_id")
-    lit = {
-        node for node, control in zip(ids, nodes.text("ctrl_type"), strict=True) if key(control).startswith("signal")
-    }
+    controls = dict(zip(ids, map(key, nodes.text("ctrl_type")), strict=True))
+    lit = {node for node, control in controls.items() if control.startswith("signal")}
     # Trips end at the edge of the network and at a zone's centre, unless a movement says otherwise.
     edges = {
         node for node, kind in zip(ids, nodes.text("node_type"), strict=True) if key(kind) in ("external", "centroid")
@@ -232,5 +239,8 @@ def _with_junctions(network: Network, nodes: NamedTable, movements: Movements) -
     for turn in completed.turns:
         at_node[network.link[turn.source].target].append(turn)
     edges -= {network.link[turn.source].target for turn in network.turns}
-    turns = (turn for node, here in at_node.items() if node not in edges for turn in obey_signs(here, movements.minor))
-    return completed.replace(turns=tuple(turns))
+    for node, here in at_node.items():
+        here[:] = obey_signs(here, movements.minor)
+        if controls[node] in RULES and node not in movements.controlled:
+            here[:] = obey_node(network, here, RULES[controls[node]])
+    return completed.replace(turns=tuple(turn for node, here in at_node.items() if node not in edges for turn in here))

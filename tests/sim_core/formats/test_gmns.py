@@ -4,6 +4,7 @@ import pytest
 
 from sim_core.errors import InputError
 from sim_core.formats.gmns import read_gmns
+from sim_core.network.places import to_degrees
 
 LINKS = "link_id,from_node_id,to_node_id,directed,length"
 TABLES = {
@@ -131,3 +132,72 @@ def test_plane_coordinates_may_be_a_sketch(read):
 def test_refusals(read, tables, cause):
     with pytest.raises(InputError, match=cause):
         read(**tables)
+
+
+def test_use_groups_and_lanes_that_are_none(read):
+    network = read(
+        link=f"{LINKS},lanes,allowed_uses / a,w,c,1,0.5,,motor / b,c,e,1,0.5,2, / trail,c,n,1,0.5,,Active"
+        " / busway,n,c,1,0.5,, / mews,e,c,1,0.5,,cafe",
+        use_group='use_group,uses / active,"walk, wheels" / wheels,"bike,active" / motor,"bus,auto"',
+        use_definition="use,persons_per_vehicle,pce / cafe,0,0",
+        lane="link_id,lane_num,allowed_uses / a,1,auto / a,2,motor / a,3,shoulder / b,1,auto / b,2,bus / busway,1,bus",
+    )
+    assert {link.id: link.lanes for link in network.links} == {"a": 2, "b": 1}
+
+
+def test_times_of_day_become_controls(read):
+    network = read(
+        link=f"{LINKS},lanes / a,w,c,1,0.5,1 / b,c,e,1,0.5,2",
+        lane="lane_id,link_id,lane_num,allowed_uses / a1,a,1,auto / a2,a,2,parking",
+        lane_tod="lane_id,time_day,lane_num,allowed_uses / a2,01111100_0700_0900,2,auto",
+        time_set_definitions="timeday_id,wednesday,start_time,end_time / night,1,22:00,06:00 / weekend,0,00:00,24:00",
+        link_tod="link_id,timeday_id,free_speed,allowed_uses / b,night,30, / b,weekend,,walk",
+    )
+
+    def state(hour):
+        holding = (control for control in network.controls if control.holds_at(hour * 3600))
+        return {c.link: c.lanes if c.kind == "closure" else c.speed_kmh for c in holding}
+
+    assert network.link["a"].lanes == 2
+    assert [state(hour) for hour in (5, 8, 12, 23, 32)] == [{"a": 1, "b": 30}, {}, {"a": 1}, {"a": 1, "b": 30}, {}]
+    with pytest.raises(InputError, match=r"line 2, column 'time_day'.*01111100_0700_0930"):
+        read(link_tod="link_id,time_day / b,mornings", lane_tod=None)
+
+
+CROSSING = f"{LINKS},free_speed / a,w,c,1,0.5,60 / b,c,e,1,0.5,60 / side,n,c,1,0.5,30"
+
+
+@pytest.mark.parametrize(
+    ("control", "rules"),
+    [("stop", ("priority", "stop")), ("4_stop", ("all_way_stop",) * 2), ("yield", ("priority",) * 2)],
+)
+def test_stop_signs_at_a_node(read, control, rules):
+    node = f"node_id,x_coord,y_coord,ctrl_type / w,-500,0, / c,0,0,{control} / e,500,0, / n,0,500,"
+    assert tuple(turn.rule for turn in read(node=node, link=CROSSING).turns) == rules
+
+
+def test_stop_signs_on_movements(read):
+    network = read(link=CROSSING, movement="node_id,ib_link_id,ob_link_id,ctrl_type / c,a,b,stop_2_way / c,side,b,")
+    assert [(turn.rule, turn.yields_to) for turn in network.turns] == [("stop", (("side", "b"),)), ("priority", ())]
+
+
+def test_the_ring_of_a_roundabout_has_priority(shared_data):
+    network = read_gmns(shared_data.parent / "cases/networks/roundabout-gmns/net")
+    assert {turn.source for turn in network.turns if turn.yields_to} == {"Ein", "Nin", "Win", "Sin"}
+
+
+def test_keeping_left_mirrors_bays_and_lanes(read, tmp_path):
+    read(
+        link=f"{LINKS},lanes / a,w,c,1,0.5,2 / b,c,e,1,0.5,2 / up,c,n,1,0.5,1",
+        segment="link_id,ref_node_id,start_lr,end_lr,r_lanes_added / a,w,450,500,1",
+        movement="node_id,ib_link_id,ob_link_id,start_ib_lane / c,a,up,1 / c,a,b,3",
+    )
+    network = read_gmns(tmp_path, left_hand=True)
+    assert (network.left_hand, network.link["a"].bay_m) == (True, 50)
+    assert {turn.target: turn.lanes for turn in network.turns} == {"up": (0,), "b": (2,)}
+
+
+def test_a_network_knows_where_it_lies(shared_data):
+    network = read_gmns(shared_data / "networks/lima", length_unit="ft")
+    node = network.nodes[0]
+    assert to_degrees(network.projection, node.x_m, node.y_m) == pytest.approx((-84.1, 40.74), abs=0.05)
