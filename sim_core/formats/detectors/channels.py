@@ -32,7 +32,9 @@ def read_channels(
     blank = [""] * len(table.lines)
     if not layout.series[0].detector:
         sites = _within_sites(layout, table, _respelled(layout, _sites(layout, table, path), time_s), time_s)
-    elif (column := layout.column("detector")) is not None and len(set(table.columns[column])) > 1:
+    elif (column := layout.column("detector")) is not None and (
+        layout.options.detector_column or len(set(table.columns[column])) > 1
+    ):
         sites = [f"{site}/" for site in table.names(column)]
     else:
         sites = blank

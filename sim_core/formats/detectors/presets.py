@@ -99,7 +99,7 @@ PRESETS = (
     Preset("an NDW export", ReadOptions(count_unit="vph"), columns="start_meetperiode,gem_intensiteit"),
     Preset("Darmstadt signal detectors", ReadOptions(columns="*Z"), columns="Datum,Uhrzeit,Bezeichnung,Intervall"),
     Preset(
-        "SUMO induction loop output",
+        "SUMO output",
         ReadOptions(count_column="nVehContrib", speed_unit="mps", time_unit="s"),
         columns="begin,end,id,nVehContrib",
     ),

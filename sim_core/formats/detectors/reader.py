@@ -11,6 +11,7 @@ from sim_core.formats import parquet
 from sim_core.formats.detectors.channels import read_channels, sum_lanes
 from sim_core.formats.detectors.counts import to_vehicles
 from sim_core.formats.detectors.dates import Blame
+from sim_core.formats.detectors.documents import sumo_sheet
 from sim_core.formats.detectors.header import find_layout
 from sim_core.formats.detectors.intervals import place
 from sim_core.formats.detectors.layout import Layout
@@ -19,14 +20,12 @@ from sim_core.formats.detectors.quality import drop_flagged, find_flags
 from sim_core.formats.detectors.times import read_times
 from sim_core.formats.detectors.values import read_values
 from sim_core.formats.read_options import OpenQuestionError, ReadOptions, refusal, setting
-from sim_core.formats.sheets import Row, Sheet, split_sheets
-from sim_core.formats.tables import NamedTable, Table
-from sim_core.formats.text import MAX_BYTES, decode, read_bytes, scan_xml
-from sim_core.network import Detector
+from sim_core.formats.sheets import Sheet, split_sheets
+from sim_core.formats.tables import Table
+from sim_core.formats.text import MAX_BYTES, decode, read_bytes
 
 MAX_FILE_BYTES = 2**30
 _DEFAULTS = ReadOptions()
-_LOOP_ATTRIBUTES = ["begin", "end", "id", "nVehContrib", "speed"]
 
 
 def read_measurements(
@@ -62,7 +61,7 @@ class _File:
 
     def __init__(self, source: Path | bytes, name: str, max_bytes: int) -> None:
         self.path, self.name = None if isinstance(source, bytes) else source, name
-        self.sheets = lru_cache(maxsize=1)(partial(_open, source, name, max_bytes))
+        self.sheets = lru_cache(maxsize=1)(partial(open_sheets, source, name, max_bytes))
         self._last: tuple[object, Table] | None = None
 
     def table(self, layout: Layout, wanted: set[int]) -> Table:
@@ -106,16 +105,9 @@ def _read(file: _File, options: ReadOptions) -> Measurements:
     return Measurements(grid.origin, grid.interval_s, detectors, start_s, count, speed_kmh, notes)
 
 
-def read_sites(path: Path) -> tuple[Detector, ...]:
-    """Where the detectors stand, from a table with the columns `detector` and `link`."""
-    table = NamedTable(path, ("detector", "link"))
-    if not table.lines:
-        raise InputError(f"{path}: has a header but no detectors")
-    sites = zip(table.unique_ids("detector"), table.ids("link"), strict=True)
-    return tuple(Detector(id=detector, link=link) for detector, link in sites)
-
-
-def _open(source: Path | bytes, name: str, max_bytes: int, encoding: str | None) -> list[Sheet]:
+def open_sheets(
+    source: Path | bytes, name: str, max_bytes: int = MAX_FILE_BYTES, encoding: str | None = None
+) -> list[Sheet]:
     data = read_bytes(source, name, max_bytes)
     if not data.startswith(parquet.MAGIC):
         # Only a large file earns a large table.
@@ -123,33 +115,8 @@ def _open(source: Path | bytes, name: str, max_bytes: int, encoding: str | None)
     start = data[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     if start.startswith(b"<"):
         declares = re.match(rb"<\?xml[^>]*encoding=.(?!utf)", data, re.IGNORECASE) and not encoding
-        return [_loop_sheet(data if declares else decode(data, name, encoding).lstrip(), name, max_bytes)]
+        return [sumo_sheet(data if declares else decode(data, name, encoding).lstrip(), name, max_bytes)]
     return split_sheets(data, name, encoding, max_bytes)
-
-
-def _loop_sheet(document: str | bytes, name: str, max_bytes: int) -> Sheet:
-    """SUMO's induction loop output as a table. Its lines are the intervals, counted from 1."""
-    rows = [Row(0, _LOOP_ATTRIBUTES)]
-
-    def collect(tag: str, attributes: dict[str, str]) -> None:
-        if tag != "interval":
-            return
-        if absent := [wanted for wanted in _LOOP_ATTRIBUTES[:-1] if wanted not in attributes]:
-            raise InputError(f"{name}: <interval> {len(rows)} has no {absent[0]}, so it is not induction loop output")
-        begin, end, *others = (attributes.get(wanted, "").strip() for wanted in _LOOP_ATTRIBUTES)
-        rows.append(Row(len(rows), [_seconds(begin), _seconds(end), *others]))
-
-    scan_xml(document, name, collect)
-    if len(rows) == 1:
-        raise InputError(f"{name}: is XML without <interval> elements, so it is not SUMO induction loop output")
-    return Sheet(f"{name}, list of <interval> elements", rows.__iter__, max_bytes=max_bytes)
-
-
-def _seconds(time: str) -> str:
-    """SUMO may write a time as hours:minutes:seconds, and from its second day with the days in front."""
-    if not re.fullmatch(r"(\d{1,6}:){2,3}\d\d?(\.\d+)?", time):
-        return time
-    return f"{sum(float(part) * s for part, s in zip(time.split(':')[::-1], (1, 60, 3600, 86400), strict=False)):.2f}"
 
 
 def _load(file: _File, layout: Layout, flags: set[int]) -> Table:

@@ -1,0 +1,1 @@
+"""Estimates a network's demand from counts. docs/counts.md gives the method."""
