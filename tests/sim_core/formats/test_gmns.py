@@ -155,7 +155,7 @@ def test_times_of_day_become_controls(read):
     )
 
     def state(hour):
-        holding = (control for control in network.controls if control.holds_at(hour * 3600))
+        holding = (control for control in network.controls if control.span[0] <= hour * 3600 < control.span[1])
         return {c.link: c.lanes if c.kind == "closure" else c.speed_kmh for c in holding}
 
     assert network.link["a"].lanes == 2

@@ -44,7 +44,7 @@ def driving(network):
 
 
 def shares_at(network, link, time_s):
-    splits = [c for c in network.controls if c.kind == "split" and c.link == link and c.holds_at(time_s)]
+    splits = [c for c in network.controls if c.kind == "split" and c.link == link and c.span[0] <= time_s < c.span[1]]
     return splits[-1].shares if splits else {turn.target: turn.share for turn in network.turns_from[link] if turn.share}
 
 
