@@ -8,6 +8,7 @@ import numpy as np
 
 from adhocsim.checkup.findings import Compared, clock_text, name_of
 from sim_core.estimation.demand import GOOD_GEH
+from sim_core.estimation.roads import Floats
 from sim_core.formats.detectors.sites import Site
 from sim_core.network import Network
 from sim_core.network.places import Point, line_of
@@ -43,7 +44,9 @@ class Map:
         low, high = np.subtract(point, reach_m), np.add(point, reach_m)
         seen = (self._boxes[:, 0] <= high).all(axis=1) & (self._boxes[:, 1] >= low).all(axis=1)
         kinds = {site.match.rival: "rival", site.match.link: "counted"}
-        links = sorted((link for link, shown in zip(self._lines, seen, strict=True) if shown), key=kinds.__contains__)
+        links = sorted(
+            (link for link, shown in zip(self._lines, np.ravel(seen), strict=True) if shown), key=kinds.__contains__
+        )
         marks = [self._link(link, kinds.get(link, ""), reach_m / 110) for link in links]
         return _svg(f"Around {site.detector}", "close", low, high, [*marks, _site(site, reach_m / 110)])
 
@@ -71,7 +74,7 @@ def _site(site: Site, pixel_m: float) -> str:
     )
 
 
-def _svg(label: str, kind: str, low: Sequence[float], high: Sequence[float], marks: Iterable[str]) -> str:
+def _svg(label: str, kind: str, low: Floats, high: Floats, marks: Iterable[str]) -> str:
     """The box has y upwards, so marks are drawn at -y."""
     box = f"{low[0]:.1f} {-high[1]:.1f} {high[0] - low[0]:.1f} {high[1] - low[1]:.1f}"
     return f'<svg class="{kind}" viewBox="{box}" role="img" aria-label="{escape(label)}">{"".join(marks)}</svg>'
@@ -104,4 +107,4 @@ def scatter(counts: Sequence[Compared]) -> str:
                 f'<circle class="{"miss" if geh >= GOOD_GEH else "hit"}" cx="{count_vph * scale:.1f}" '
                 f'cy="{-model_vph * scale:.1f}" r="3.5"><title>{escape(title)}</title></circle>'
             )
-    return _svg("Model against counts", "scatter", (-68, -48), (422, 412), marks)
+    return _svg("Model against counts", "scatter", np.array([-68, -48]), np.array([422, 412]), marks)

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from sim_core.estimation.demand import GOOD_GEH, Estimate
-from sim_core.estimation.roads import Floats, Place, Roads
+from sim_core.estimation.roads import Floats, Indexes, Place, Roads
 
 _BUSIEST_FRONTAGE = 5.0
 """A street may start or end this many times the usual number of trips."""
@@ -78,7 +78,7 @@ def _margin(count_vph: float) -> float:
     return float(GOOD_GEH / 2 * np.sqrt(count_vph + 1))
 
 
-def _node_prices(roads: Roads, tails: Floats, heads: Floats, counts: dict[int, float]) -> Floats:
+def _node_prices(roads: Roads, tails: Indexes, heads: Indexes, counts: dict[int, float]) -> Floats:
     arcs, nodes, counted = len(tails), 2 * roads.size, list(counts)
     cells = np.concatenate([heads, tails]), np.tile(np.arange(arcs), 2)
     balance = sparse.csc_array((np.repeat([1.0, -1.0], arcs), cells), (nodes, arcs))

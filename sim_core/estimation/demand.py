@@ -107,7 +107,7 @@ def estimate(network: Network, counts: Counts) -> Estimate:
     trips = trips._replace(usual_vph=fit(passes, trips.usual_vph, levels(hourly_vph)[1]))
     flows = [fit(passes, trips.usual_vph, hourly_vph[hour]) for hour in hours] if hours[1:].size else [trips.usual_vph]
     flow_vph = np.array([trips.passes @ each for each in flows])
-    entering_vph = np.array([np.bincount(trips.origins, each, roads.size) for each in flows])
+    entering_vph = np.array([np.bincount(trips.origins, each, roads.size) for each in flows], float)
     return Estimate(roads, counts.places, hours, hourly_vph[hours], flow_vph, entering_vph, shape, trips)
 
 
@@ -120,7 +120,7 @@ def guess(network: Network, total_vph: float | None = None) -> Network:
     while total_vph is None and _highest_load(roads, flow_vph * scale) > _GUESSED_LOAD:
         scale *= 0.8
     entering_vph = np.bincount(trips.origins, trips.usual_vph * scale, roads.size)
-    return _with_demand(roads, flow_vph, np.zeros(1), entering_vph[None])
+    return _with_demand(roads, flow_vph, np.zeros(1), np.array([entering_vph], float))
 
 
 def _highest_load(roads: Roads, flow_vph: Floats) -> float:

@@ -72,11 +72,11 @@ class Roads:
 
     @cached_property
     def ways_in(self) -> NDArray[np.bool_]:
-        return np.bincount(self.targets[self._onward], minlength=self.size) == 0
+        return ~np.isin(np.arange(self.size), self.targets[self._onward])
 
     @cached_property
     def ways_out(self) -> NDArray[np.bool_]:
-        return np.bincount(self.sources[self._onward], minlength=self.size) == 0
+        return ~np.isin(np.arange(self.size), self.sources[self._onward])
 
     @cached_property
     def length_m(self) -> Floats:
@@ -92,7 +92,7 @@ class Roads:
     def frontage_vph(self) -> Floats:
         """The trips that typically start along each link. Nobody lives on a motorway or a roundabout."""
         lived_on = [road_class(link) != "motorway" and not link.roundabout for link in self.network.links]
-        return self.length_m / 1000 * _FRONTAGE_VPH_PER_KM * np.array(lived_on)
+        return np.where(lived_on, self.length_m / 1000 * _FRONTAGE_VPH_PER_KM, 0.0)
 
     @cached_property
     def link_s(self) -> Floats:

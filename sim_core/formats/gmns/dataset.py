@@ -61,7 +61,7 @@ class Dataset:
 
     def open_to_cars(self, allowed_uses: str) -> bool:
         """Datasets define their own uses, so a road is closed only if every use is known not to be a car."""
-        pending, seen = [allowed_uses], set()
+        pending, seen = [allowed_uses], set[str]()
         while pending:
             for use in set(map(key, re.split("[,;|]", pending.pop()))) - seen:
                 seen.add(use)

@@ -112,7 +112,7 @@ def _count_lanes(dataset: Dataset, schedules: Mapping[str, Schedule]) -> dict[st
     table = dataset.optional("lane", ("link_id", "lane_num"), ("lane_id", "allowed_uses"))
     if table is None:
         return {}
-    lanes, listed = {}, defaultdict(list)
+    lanes, listed = {}, defaultdict[str, list[bool]](list)
     columns = table.ids("lane_id"), table.ids("link_id"), table.values("lane_num").tolist(), table.text("allowed_uses")
     for lane, link, number, uses in zip(*columns, strict=True):
         if link in schedules:
