@@ -216,10 +216,12 @@ def _follow_clock(signals: Signals, controller: Row, ring: Row, now_s: float) ->
 
 @helper
 def _run_sequence(signals: Signals, controller: Row, ring: Row, detected_s: Any, now_s: float) -> float:
-    while (end_s := _end_s(signals, ring, detected_s)) <= now_s + 2 * _SLACK_S:
+    while True:
+        end_s = _end_s(signals, ring, detected_s)
+        if end_s > now_s + 2 * _SLACK_S:
+            return end_s
         ring.since_s = max(end_s, now_s - 1)
         ring.phase = ring.phase + 1 if ring.phase + 1 < controller.end_phase else controller.first_phase
-    return end_s
 
 
 @helper
@@ -266,8 +268,9 @@ def _run_rings(signals: Signals, controller: Row, rings: Table, detected_s: Any,
     if cleared == controller.rings:
         for r in range(controller.rings):
             rings[r].phase, rings[r].since_s, rings[r].running = signals.order[rings[r].place].phase, now_s, 1
-    elif at_barrier == controller.rings and (side := _side_called(signals, controller, rings, detected_s, now_s)) >= 0:
-        for r in range(controller.rings):
+    elif at_barrier == controller.rings:
+        side = _side_called(signals, controller, rings, detected_s, now_s)
+        for r in range(controller.rings if side >= 0 else 0):
             place = _next_called(signals, controller, r, side, -1, detected_s, now_s)
             rings[r].running = 2  # It must wait for the other ring's clearance, too.
             _clear(signals, rings[r], place, now_s)
