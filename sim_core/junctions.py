@@ -10,6 +10,7 @@ from sim_core.network.geometry import STRAIGHT_WITHIN, crosses, direction_betwee
 
 _APPEAL = {"straight": 4.0, "right": 1.0, "left": 1.0, "back": 0.1}
 _YELLOW_S = 4.0
+_MOTORWAY_KMH = 80.0
 
 
 def complete(network: Network, signalised: Iterable[str] = ()) -> Network:
@@ -21,6 +22,7 @@ def complete(network: Network, signalised: Iterable[str] = ()) -> Network:
     - Each node in `signalised` that has no signal gets the `default_signal`.
     - At a node where no turn gives way, minor roads give way to the main road, and turns across traffic to oncoming.
       The ring of a roundabout is the main road, and a road with a stop sign is a minor one.
+    - Where roads join into one fast road without a signal, there is a lane to speed up on, so they zip.
     """
     turns = _turns(network)
     unshared = {link for link, out in turns.items() if out and not any(turn.share for turn in out)}
@@ -40,7 +42,11 @@ def complete(network: Network, signalised: Iterable[str] = ()) -> Network:
 
     ruled = 0
     for node, here in at_node.items():
-        if not any(turn.yields_to or turn.rule in ("all_way_stop", "zip") for turn in here):
+        if any(turn.yields_to or turn.rule in ("all_way_stop", "zip") for turn in here):
+            continue
+        if _is_motorway_merge(network, here):
+            at_node[node] = [turn.model_copy(update={"rule": "zip"}) for turn in here]
+        else:
             at_node[node] = _with_priorities(network, here)
             ruled += any(turn.yields_to for turn in at_node[node])
 
@@ -105,6 +111,12 @@ def _turns(network: Network) -> dict[str, list[Turn]]:
 def _with_shares(network: Network, turns: list[Turn]) -> list[Turn]:
     shares = default_shares([(turn.direction, network.link[turn.target]) for turn in turns])
     return [turn.model_copy(update={"share": share}) for turn, share in zip(turns, shares, strict=True)]
+
+
+def _is_motorway_merge(network: Network, turns: list[Turn]) -> bool:
+    plain = all(not turn.lights and turn.rule == "priority" for turn in turns)
+    one_way_on = len(turns) > 1 and len({turn.target for turn in turns}) == 1
+    return plain and one_way_on and network.link[turns[0].target].speed_kmh >= _MOTORWAY_KMH
 
 
 def _with_priorities(network: Network, turns: list[Turn]) -> list[Turn]:
