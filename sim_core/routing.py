@@ -1,17 +1,15 @@
 """Turns an origin/destination matrix into entries, routes and turn shares, by randomised shortest paths."""
 
-import heapq
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
 
 from sim_core.errors import InputError
 from sim_core.network import Entry, Network, Route
-
-_Tree = dict[str, str | None]
+from sim_core.network.paths import Paths
 
 
 def assign(
@@ -32,11 +30,18 @@ def assign(
         raise InputError(f"samples must be at least 1 and spread at least 0, not {samples} and {spread:g}")
     origins = _by_origin(network, trips_vph)
     on_route: dict[tuple[str, ...], float] = defaultdict(float)
-    for costs_s in _perceived_costs(network, spread, samples, seed):
+    free_s = np.array([link.length_m / link.speed_kmh * 3.6 for link in network.links])
+    free = Paths(network.link, free_s, {(turn.source, turn.target): 0.0 for turn in network.turns})
+    random = np.random.default_rng(seed)
+    for _ in range(samples):
+        perceived = free.at(free_s * random.lognormal(-(spread**2) / 2, spread, len(free_s)), samples)
         for origin, destinations in origins.items():
-            tree = _quickest(network, costs_s, origin)
             for destination, flow_vph in destinations.items():
-                on_route[_path(tree, origin, destination)] += flow_vph / samples
+                if (path := perceived.quickest((origin,), (destination,))) is None:
+                    raise InputError(
+                        f"no turns lead from link {origin!r} to {destination!r}; add one, or drop the trips"
+                    )
+                on_route[path] += flow_vph / samples
     routes = tuple(Route(links=links, vehicles=flow_vph) for links, flow_vph in on_route.items())
     on_link: dict[str, float] = defaultdict(float)
     on_turn: dict[tuple[str, str], float] = defaultdict(float)
@@ -71,34 +76,3 @@ def _by_origin(network: Network, trips_vph: Mapping[tuple[str, str], float]) -> 
         if flow_vph:
             origins[origin][destination] = flow_vph
     return origins
-
-
-def _perceived_costs(network: Network, spread: float, samples: int, seed: int) -> Iterator[dict[str, float]]:
-    random = np.random.default_rng(seed)
-    free_s = np.array([link.length_m / link.speed_kmh * 3.6 for link in network.links])
-    for _ in range(samples):
-        seen_s = free_s * random.lognormal(-(spread**2) / 2, spread, len(free_s))
-        yield dict(zip(network.link, seen_s.tolist(), strict=True))
-
-
-def _quickest(network: Network, costs_s: dict[str, float], origin: str) -> _Tree:
-    """Each reachable link, with the link before it."""
-    tree: _Tree = {origin: None}
-    frontier = [(0.0, origin)]
-    while frontier:
-        time_s, link = heapq.heappop(frontier)
-        # A link costs the same from wherever it is entered, so the first way found into it is the best.
-        for turn in network.turns_from[link]:
-            if turn.target not in tree:
-                tree[turn.target] = link
-                heapq.heappush(frontier, (time_s + costs_s[turn.target], turn.target))
-    return tree
-
-
-def _path(tree: _Tree, origin: str, destination: str) -> tuple[str, ...]:
-    if destination not in tree:
-        raise InputError(f"no turns lead from link {origin!r} to {destination!r}; add one, or drop the trips")
-    path = [destination]
-    while (before := tree[path[-1]]) is not None:
-        path.append(before)
-    return tuple(reversed(path))

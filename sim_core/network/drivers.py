@@ -33,6 +33,8 @@ class Drivers(Record):
 
     gap_margin_s: NonNegativeFloat = 1.0
     """The time that one who gives way leaves between clearing the junction and the next vehicle's arrival."""
+    sight_m: PositiveFloat = 4.5
+    """How near to the line one who gives way must be to see whether the road is clear."""
     patience_s: PositiveFloat = 180.0
     """After standing this long, a driver forces a way in, or takes another way out."""
     closure_diverting_share: Share = 1.0

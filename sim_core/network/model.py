@@ -128,6 +128,12 @@ class Route(Record):
     vehicles: PositiveFloat
     """How many take it. Only the proportions between routes count."""
     fleet: str = ""
+    flexible: bool = False
+    """Whether its drivers would take another flexible route of the same `trip`, if that is quicker as they set off."""
+
+    @property
+    def trip(self) -> tuple[str, str, str]:
+        return self.links[0], self.links[-1], self.fleet
 
 
 class Detector(Record):

@@ -15,6 +15,9 @@ _RADIUS_M = {"kerbside": 8.0, "across": 12.0, "back": 3.0}
 """Of a turn between two streets, where the network gives no speed for it."""
 _CROSSING_M = 14.0
 """Of the path over a street, where the network's nodes have no extent."""
+GIVING_WAY_S = 1.5
+TURNING_BACK_S = 5.0
+"""What drivers reckon with for these manoeuvres when they choose a route, as SUMO's router has it."""
 
 
 class Movement(NamedTuple):
@@ -85,6 +88,13 @@ def crossing_m(turn: Turn) -> float:
 def crossing_s(vehicle: VehicleClass, turn: Turn) -> float:
     """How long a vehicle takes from rest until its back is through the junction."""
     return math.sqrt(2 * (crossing_m(turn) + vehicle.length_m) / vehicle.accel_ms2)
+
+
+def manoeuvre_s(movement: Movement) -> float:
+    """What a turn adds to the time of a route."""
+    turn = movement.turn
+    gives_way = bool(movement.yields_to) and not turn.lights
+    return turn.length_m / movement.speed_ms + GIVING_WAY_S * gives_way + TURNING_BACK_S * (turn.direction == "back")
 
 
 def _even_connections(network: Network, turn: Turn) -> tuple[tuple[int, int], ...]:

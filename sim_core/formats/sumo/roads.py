@@ -15,6 +15,10 @@ MOTOR_CLASSES = frozenset({
 })  # fmt: skip
 """SUMO's classes of motor vehicle that drive on roads."""
 
+_RENAMED = {
+    "public_emergency": "emergency", "public_authority": "authority", "public_army": "army",
+    "public_transport": "bus", "transport": "truck",
+}  # fmt: skip
 _DIRECTIONS: dict[str, Direction] = {
     "l": "left", "L": "left", "r": "right", "R": "right", "t": "back", "T": "back",
 }  # fmt: skip
@@ -58,7 +62,7 @@ class Movement:
 
     @property
     def rule(self) -> Rule:
-        return _RULES.get(self.connections[0].element.text("state", ""), "priority")
+        return _RULES.get(_state(self.connections[0].element), "priority")
 
     @property
     def length_m(self) -> float:
@@ -72,6 +76,14 @@ class Movement:
     def speed_ms(self) -> float | None:
         speeds_ms = [lane.number("speed", least=0.01) for way in self.connections for lane in way.path]
         return fmean(speeds_ms) if speeds_ms else None
+
+    @property
+    def is_lit(self) -> bool:
+        return "tl" in self.connections[0].element
+
+    @property
+    def gives_way(self) -> bool:
+        return _state(self.connections[0].element) not in ("", "M")
 
     def admits(self, vehicle_class: str) -> bool:
         return vehicle_class == "ignoring" or any(vehicle_class in way.classes for way in self.all_connections)
@@ -171,7 +183,7 @@ class Roads:
         for request in junction.find("request"):
             index = request.index("index")
             own = connections[index] if index < len(connections) else None
-            if own and own.element.text("state", "") not in ("M", "w", "Z"):
+            if own and _state(own.element) not in ("M", "w", "Z"):
                 for other, bit in zip(connections, request.text("response")[::-1], strict=False):
                     if bit == "1" and other and other.element.text("from") != own.element.text("from"):
                         own.yields_to.append((other.element.text("from"), other.element.text("to")))
@@ -179,6 +191,11 @@ class Roads:
     def onward(self, link: str, vehicle_class: str) -> Iterator[str]:
         """The links that a vehicle may turn into."""
         return (target for target, movement in self.movements[link].items() if movement.admits(vehicle_class))
+
+
+def _state(connection: Element) -> str:
+    """SUMO's letter for its right of way. What a signal's connections state holds only while that is off."""
+    return "" if "tl" in connection else connection.text("state", "")
 
 
 def _road_class(edge: Element) -> str:
@@ -198,7 +215,7 @@ def _lane_id(connection: Element, end: str) -> str:
 
 def _classes(element: Element) -> frozenset[str]:
     """The motor vehicles that a lane or a connection admits."""
-    if allowed := element.words("allow"):
+    allowed, barred = ([_RENAMED.get(word, word) for word in element.words(key)] for key in ("allow", "disallow"))
+    if allowed:
         return MOTOR_CLASSES if "all" in allowed else MOTOR_CLASSES.intersection(allowed)
-    barred = element.words("disallow")
     return frozenset() if "all" in barred else MOTOR_CLASSES.difference(barred)

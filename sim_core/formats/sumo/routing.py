@@ -1,64 +1,59 @@
 """Finds routes for the trips of a SUMO scenario, which give only their ends."""
 
+from collections import Counter
 from collections.abc import Sequence
-from functools import cache, lru_cache
-from heapq import heappop, heappush
+from functools import cache
+
+import numpy as np
 
 from sim_core.formats.sumo.roads import Movement, Roads
+from sim_core.network.movements import GIVING_WAY_S, TURNING_BACK_S
+from sim_core.network.paths import Paths
 
 Route = tuple[str, ...]
-_CACHED_LINKS = 2_000_000
-_GIVING_WAY_S = 1.5
-_TURNING_BACK_S = 5.0
-"""What SUMO's router adds for these manoeuvres."""
+
+_SAMPLES = 20
+_SPREAD = 0.3
+"""How much the logarithm of the time on a link varies, if traffic has to stop at its end."""
 
 
 class Router:
-    """The fastest routes on empty roads. Trips from one place share a search."""
+    """SUMO sends a trip the way that is quickest as it sets off, which varies with the queues of the moment."""
 
     def __init__(self, roads: Roads) -> None:
-        self._time_s = {link.id: 3.6 * link.length_m / link.speed_kmh for link in roads.links.values()}
-        self._onward = cache(
-            lambda kind: {
-                link: [(to, _turn_s(roads.movements[link][to]) + self._time_s[to]) for to in roads.onward(link, kind)]
-                for link in roads.links
-            }
-        )
-        self._search = lru_cache(_CACHED_LINKS // len(roads.links) + 1)(self._tree)
+        self._roads = roads
+        self._time_s = np.array([3.6 * link.length_m / link.speed_kmh for link in roads.links.values()])
+        self._paths = cache(self._paths_of)
+        self.likely = cache(self._likely)
 
     def route(self, places: Sequence[Route], vehicle_class: str) -> Route | None:
-        """A route that passes one of the links of each place in turn, or None if there is none."""
-        route: list[str] = []
-        for place in places[1:]:
-            tree = self._search(tuple(route[-1:]) or places[0], vehicle_class)
-            reached = [link for link in place if link in tree]
-            if not reached:
+        """The fastest route on empty roads that passes one of the links of each place in turn, if there is one."""
+        route = places[0][:1]
+        for number, place in enumerate(places[1:]):
+            leg = self._paths(vehicle_class, 0).quickest(route[-1:] if number else places[0], place)
+            if leg is None:
                 return None
-            leg = [min(reached, key=lambda link: tree[link][0])]
-            while before := tree[leg[-1]][1]:
-                leg.append(before)
-            route[-1:] = leg[::-1]
-        return tuple(route) or places[0][:1] or None
+            route = (*route[:-1], *leg)
+        return route or None
 
-    def _tree(self, origins: Route, vehicle_class: str) -> dict[str, tuple[float, str]]:
-        """For each link within reach: the time to its end, and the link before it."""
-        tree: dict[str, tuple[float, str]] = {}
-        onward = self._onward(vehicle_class)
-        frontier = sorted((self._time_s[link], link, "") for link in origins)
-        while frontier:
-            time_s, link, before = heappop(frontier)
-            if link not in tree:
-                tree[link] = time_s, before
-                for target, more_s in onward[link]:
-                    if target not in tree:
-                        heappush(frontier, (time_s + more_s, target, link))
-        return tree
+    def _likely(self, origin: str, destination: str, vehicle_class: str) -> list[tuple[Route, float]]:
+        """The routes between two connected links that are the quickest at times, and how often, the likeliest first."""
+        found = (self._paths(vehicle_class, sample).quickest((origin,), (destination,)) for sample in range(_SAMPLES))
+        return [(route, times / _SAMPLES) for route, times in Counter(filter(None, found)).most_common()]
+
+    def _paths_of(self, vehicle_class: str, sample: int) -> Paths:
+        """Sample 0 is of empty roads."""
+        roads, time_s = self._roads, self._time_s
+        if not sample:
+            turns = ((link, target) for link in roads.links for target in roads.onward(link, vehicle_class))
+            return Paths(roads.links, time_s, {turn: _turn_s(roads.movements[turn[0]][turn[1]]) for turn in turns})
+        stops = [any(way.is_lit or way.gives_way for way in roads.movements[link].values()) for link in roads.links]
+        spread = _SPREAD * np.array(stops)
+        return self._paths(vehicle_class, 0).at(time_s * np.random.default_rng(sample).lognormal(0, spread), _SAMPLES)
 
 
 def _turn_s(movement: Movement) -> float:
     if movement.speed_ms is None:
         return 0.0
-    element = movement.connections[0].element
-    gives_way = "tl" not in element and not element.text("state", "M").isupper()
-    penalty_s = _GIVING_WAY_S * gives_way + _TURNING_BACK_S * (movement.direction == "back")
+    penalty_s = GIVING_WAY_S * movement.gives_way + TURNING_BACK_S * (movement.direction == "back")
     return movement.length_m / movement.speed_ms + penalty_s
