@@ -1,8 +1,14 @@
 """The part of a network that one simulator models."""
 
+import math
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterable
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sim_core.errors import InputError
 from sim_core.laws import Exponential
@@ -32,3 +38,43 @@ class Area:
         self.from_outside = np.array([link.source not in self.nodes for link in self.links])
         self.entries = {self.index[entry.link]: entry for entry in network.entries if entry.link in self.index}
         self.laws = [self.entries[i].law if i in self.entries else Exponential() for i in range(len(self.links))]
+        self._demand = math.inf, -math.inf, np.zeros(0)
+
+    def usual_demand(self, time_s: float) -> tuple[NDArray[np.float64], float]:
+        """The rate in veh/h of each link's entry at a time, and until when all those rates hold. Do not change it."""
+        from_s, until_s, rate_vph = self._demand
+        if not from_s <= time_s < until_s:
+            step = bisect_right(self._demand_changes_s, time_s)
+            from_s, until_s = self._demand_changes_s[step - 1 : step + 1]
+            rate_vph = np.zeros(len(self.links))
+            rate_vph[list(self.entries)] = [entry.rate_vph(time_s) for entry in self.entries.values()]
+            self._demand = from_s, until_s, rate_vph
+        return rate_vph, until_s
+
+    @cached_property
+    def _demand_changes_s(self) -> list[float]:
+        changes_s = {time_s for entry in self.entries.values() for time_s, _ in entry.flow_vph[1:]}
+        return [-math.inf, *sorted(changes_s), math.inf]
+
+    @cached_property
+    def fed_from_outside(self) -> NDArray[np.bool_]:
+        """Whether traffic turns into each link from one that the area does not simulate."""
+        fed = {turn.target for turn in self.network.turns if turn.share} if self.from_outside.any() else set()
+        return self.from_outside & np.array([link.id in fed for link in self.links])
+
+    @cached_property
+    def timetable(self) -> dict[int, list[tuple[float, int]]]:
+        """The network's `departures` in order, for each entry that they make up in full."""
+        listed = defaultdict(list)
+        for time_s, route in sorted(self.network.departures):
+            listed[self.index.get(self.network.routes[route].links[0], -1)].append((time_s, route))
+        return {
+            i: listed[i]
+            for i, entry in self.entries.items()
+            if listed[i] and not self.fed_from_outside[i] and not entry.flow_vph[-1][1]
+            if abs(
+                sum(vph * (to_s - from_s) for (from_s, vph), (to_s, _) in pairwise(entry.flow_vph)) / 3600
+                - len(listed[i])
+            )
+            < 1
+        }

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sim_core.area import Area
 from sim_core.errors import InputError
 from sim_core.kernels.jit import Streams, exponential, inlined, kernel, streams, uniform
 from sim_core.kernels.sampling import poisson
@@ -72,6 +73,70 @@ class Arrivals:
         except ValueError as error:
             raise InputError(f"inflow_vph[{i}]: {error}") from None
         raise InputError(f"inflow_vph[{i}] is {rate_vph[i]:g}; a rate is between 0 and {_MAX_VPH:g} veh/h")
+
+
+class AreaArrivals(Arrivals):
+    """Those of an area's entries. Where it has a timetable, its vehicles come at their own times.
+
+    A rate under the usual one leaves some of them out, and a rate over it adds others by the entry's law.
+    """
+
+    def __init__(self, area: Area, *, seed: int, replications: int) -> None:
+        super().__init__(area.laws, seed=seed, replications=replications)
+        self._area = area
+        listed = [[time_s for time_s, _ in area.timetable.get(i, ())] for i in range(len(area.links))]
+        self._first = np.cumsum([0, *map(len, listed)])
+        self._times_s = np.array([time_s for times_s in listed for time_s in times_s], np.float64)
+        self._is_listed = np.diff(self._first) > 0
+
+    def draw(self, start_s: float, until_s: float, rate_vph: NDArray[np.float64]) -> Schedule:
+        if not len(self._times_s):
+            return super().draw(start_s, until_s, rate_vph)
+        usual_vph, changes_s = self._area.usual_demand(start_s)
+        if until_s > math.ceil(min(changes_s, until_s)) or start_s < 0:
+            return super().draw(start_s, until_s, rate_vph)
+        listed_vph = np.minimum(usual_vph * self._is_listed, np.maximum(rate_vph, 0))
+        others = super().draw(start_s, until_s, rate_vph - listed_vph)
+        timetable = self._first, self._times_s, listed_vph, usual_vph
+        return Schedule(*_add_listed(others, *timetable, self._random, float(start_s), float(until_s)))
+
+
+@kernel
+def _add_listed(
+    others: Schedule,
+    first_listed: NDArray[np.int64],
+    listed_s: NDArray[np.float64],
+    rate_vph: NDArray[np.float64],
+    usual_vph: NDArray[np.float64],
+    random: Streams,
+    start_s: float,
+    until_s: float,
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    first, times, links = np.zeros_like(others.first), [0.0][:0], len(rate_vph)
+    for r in range(len(first)):
+        first[r, 0] = len(times)
+        for i in range(links):
+            drawn, own_s = others.first[r, i], listed_s[first_listed[i] : first_listed[i + 1]]
+            for time_s in own_s[_count_before(own_s, start_s) : _count_before(own_s, until_s)]:
+                while drawn < others.first[r, i + 1] and others.times_s[drawn] < time_s:
+                    times.append(others.times_s[drawn])
+                    drawn += 1
+                if rate_vph[i] == usual_vph[i] or uniform(random, r * links + i) * usual_vph[i] < rate_vph[i]:
+                    times.append(time_s)
+            for later in range(drawn, others.first[r, i + 1]):
+                times.append(others.times_s[later])
+            first[r, i + 1] = len(times)
+    return first, np.array(times)
+
+
+@inlined
+def _count_before(times_s: NDArray[np.float64], time_s: float) -> int:
+    """A binary search. NumPy's takes seconds to compile."""
+    low, high = 0, len(times_s)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if times_s[middle] < time_s else (low, middle)
+    return low
 
 
 def _flatten(laws: list[Law]) -> tuple[_Table, _Table]:

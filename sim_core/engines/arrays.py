@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.area import Area
-from sim_core.arrivals import Arrivals, Schedule
+from sim_core.arrivals import AreaArrivals, Schedule
 from sim_core.engines.base import Engine, Inputs, Tally
 
 Snapshot = tuple[float, list[NDArray[Any]]]
@@ -21,7 +21,7 @@ class ArrayEngine(Engine):
 
     def __init__(self, area: Area, *, seed: int = 0, replications: int = 1, start_s: float = 0.0) -> None:
         super().__init__(area, seed=seed, replications=replications, start_s=start_s)
-        self._arrivals = Arrivals(area.laws, seed=seed, replications=replications)
+        self._arrivals = AreaArrivals(area, seed=seed, replications=replications)
         self._tally = self._blank_tally()
 
     @abstractmethod

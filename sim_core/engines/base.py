@@ -61,9 +61,7 @@ class Inputs(_Flows):
     def usual(cls, area: Area, time_s: float) -> "Inputs":
         """The network's own demand at one time, with nothing diverted or limited."""
         size = len(area.links)
-        inflow = np.zeros(size)
-        inflow[list(area.entries)] = [entry.rate_vph(time_s) for entry in area.entries.values()]
-        return cls(inflow, np.zeros(size), np.full(size, np.inf))
+        return cls(area.usual_demand(time_s)[0].copy(), np.zeros(size), np.full(size, np.inf))
 
 
 class Tally(NamedTuple):

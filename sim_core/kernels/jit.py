@@ -34,7 +34,12 @@ def streams(count: int, *key: int) -> Streams:
 @inlined
 def bits(state: Streams, stream: int) -> np.uint64:
     state[stream] += np.uint64(0x9E3779B97F4A7C15)
-    z: np.uint64 = state[stream]
+    return scrambled(state[stream])
+
+
+@inlined
+def scrambled(z: np.uint64) -> np.uint64:
+    """Bits that look random, and differ wholly between neighbouring numbers."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
