@@ -7,11 +7,13 @@ from typing import TypeVar
 
 from pydantic import ValidationError
 
+from adhocsim.scenario.clock import Clock, on_clock
+from adhocsim.scenario.estimates import with_estimate
 from adhocsim.scenario.loading import suggest
 from adhocsim.scenario.schema import NetworkSource, Scenario
 from sim_core.controller import check_control
 from sim_core.errors import InputError
-from sim_core.formats.detectors import read_sites
+from sim_core.formats.detectors.sites import detectors_of, locate_sites, site_notes
 from sim_core.formats.gmns import read_gmns
 from sim_core.formats.osm import read_osm
 from sim_core.formats.sumo import read_sumo
@@ -28,7 +30,7 @@ def read_network(path: str | Path, *, length_unit: str | None = None, left_hand:
     if not path.exists():
         raise InputError(f"{path}: there is no such file or folder")
     if path.is_dir():
-        return read_gmns(path, length_unit=length_unit)
+        return read_gmns(path, length_unit=length_unit, left_hand=left_hand)
     if length_unit:
         raise InputError(f"{path}: is always in metres, so leave out length_unit (--length-unit), which is for GMNS")
     if ".osm" in map(str.lower, path.suffixes):
@@ -44,14 +46,17 @@ def check_known(key: str, kind: str, names: Iterable[str], known: Collection[str
             raise InputError(f"{key}: the network has no {kind} {name!r}{suggest(name, known)}")
 
 
-def build_network(scenario: Scenario) -> Network:
+def build_network(scenario: Scenario, clock: Clock | None = None) -> Network:
+    """With a clock, the demand is timed as that world's measurements are. Without, it starts at time 0."""
     if scenario.network is None:
         raise InputError(f"{scenario.title} has no road network. Use `adhocsim run` or `adhocsim simulate` for it")
-    network = _source(scenario.network)
+    network = _with_detectors(scenario, _source(scenario.network))
+    network = with_estimate(scenario, on_clock(network, scenario.network.file, clock) if clock else network, clock)
     if scenario.trips:
         trips = {(origin, to): vph for origin, row in scenario.trips.items() for to, vph in row.items()}
         check_known("trips", "link", (link for pair in trips for link in pair), network.link)
-        network = assign(network, trips, seed=scenario.seed)
+        planned = [control for control in network.controls if control.kind != "split"]
+        network = assign(network.replace(controls=planned), trips, seed=scenario.seed)
     check_known("demand", "link", scenario.demand, network.link)
     check_known("events", "link", (event.link for event in scenario.events if event.link), network.link)
     entries = {entry.link: entry for entry in network.entries}
@@ -70,7 +75,6 @@ def build_network(scenario: Scenario) -> Network:
     return network.replace(
         entries=tuple(entries.values()),
         departures=[item for item in network.departures if network.routes[item[1]].links[0] not in scenario.demand],
-        detectors=_detectors(scenario, network),
         controls=controls,
         drivers=_overruled(network.drivers, scenario.drivers),
         fleets=_fleets(network, scenario.vehicles),
@@ -99,14 +103,13 @@ def _source(source: NetworkSource) -> Network:
     return generate(source.size) if source.size else generate()
 
 
-def _detectors(scenario: Scenario, network: Network) -> tuple[Detector, ...]:
+def _with_detectors(scenario: Scenario, network: Network) -> Network:
     given = scenario.detectors
     if given.links is None and given.sites is None:
-        return network.detectors
+        return network
     check_known("detectors.links", "link", given.links or (), network.link)
     placed = {link: Detector(id=link, link=link) for link in given.links or ()}
-    if given.sites:
-        sites = read_sites(given.sites)
-        check_known(str(given.sites), "link", (site.link for site in sites), network.link)
-        placed |= {site.id: site for site in sites}
-    return tuple(placed.values())
+    sites = locate_sites(given.sites, network) if given.sites else []
+    check_known(str(given.sites), "link", (site.link for site in detectors_of(sites)), network.link)
+    placed |= {site.id: site for site in detectors_of(sites)}
+    return network.replace(detectors=tuple(placed.values()), notes=(*network.notes, *site_notes(sites)))

@@ -57,11 +57,28 @@ class Demand(Record):
     law: Law = Exponential()
 
 
+class DemandEstimate(Record):
+    """Entries, trip ends and turn shares in place of the network's own: fitted to counts, or else guessed."""
+
+    counts: File | None = None
+    turns: File | None = None
+    begin: Annotated[float, Field(ge=0, lt=86400)] | None = None
+    """The time of day at which a simulation starts. By default, that of the first count."""
+    total_vph: Annotated[float, Field(ge=0, le=1e7)] | None = None
+    """Of a guess. By default, little enough to flow."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.total_vph is not None and (self.counts or self.turns):
+            raise ValueError("total_vph is for a guess, so leave it out when there are counts")
+        return self
+
+
 class Detectors(Record):
     links: tuple[Id, ...] | None = None
     """Links with a detector of the same name, in place of the network's own detectors."""
     sites: File | None = None
-    """A table of detector and link, in place of the network's own detectors."""
+    """A table of each detector's link or position, in place of the network's own detectors."""
     hidden: tuple[Id, ...] = ()
     """Detectors or links whose measurements are scored against but never sent."""
     history: File | None = None
@@ -147,6 +164,7 @@ class Scenario(Record):
     """The keys that it gives hold for every vehicle, whatever the network's files say."""
     controls: tuple[Control, ...] = ()
     """Known to all, unlike events."""
+    estimate: DemandEstimate | None = None
     detectors: Detectors = Detectors()
     real_world: RealWorld = RealWorld()
     fleet: tuple[Group, ...] = ()

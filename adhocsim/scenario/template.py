@@ -7,24 +7,27 @@ from itertools import compress
 from typing import Any
 
 from adhocsim.scenario.assignments import default_areas
-from sim_core.flows import Flows
+from sim_core.estimation.demand import current_notes, guess
+from sim_core.estimation.roads import Roads
 from sim_core.network import Network
 
-_GUESSED_LANE_VPH = 150
+_EXAMPLE_LANE_VPH = 150
 
 
 def scenario_text(
     network: Network, title: str, files: Mapping[str, str], options: Mapping[str, Any], areas: int | None
 ) -> str:
-    """`files` may hold network, sites, history and measurements. `options` holds length_unit and reading."""
+    """`files` may hold network, sites, history, measurements, counts and turns.
+
+    `options` holds length_unit, left_hand and reading.
+    """
     return "\n".join(_lines(network, title, files, options, areas or default_areas(network)))
 
 
 def _lines(
     network: Network, title: str, files: Mapping[str, str], options: Mapping[str, Any], areas: int
 ) -> Iterator[str]:
-    unfed = ~Flows(network.links, network.turns).fed
-    ways_in = list(compress(network.links, unfed)) or list(network.links[:1])
+    ways_in = list(compress(network.links, Roads(network).ways_in)) or list(network.links[:1])
     longest = sorted(network.links, key=lambda link: -link.lanes * link.length_m)
 
     yield from _comment("Watch this with `adhocsim demo FILE`, or get files with `adhocsim run FILE --out DIR`.")
@@ -36,22 +39,19 @@ def _lines(
     yield f"watch = {_toml([link.id for link in longest[:3]])}"
 
     yield "\n[network]"
-    yield from _comment(f"{len(network.links)} links and {len(network.nodes)} nodes.", *network.notes)
+    notes = network.notes if network.entries else current_notes(network.notes)
+    yield from _comment(f"{len(network.links)} links and {len(network.nodes)} nodes.", *notes)
     yield f"file = {_toml(files['network'])}"
     if options["length_unit"]:
         yield f"length_unit = {_toml(options['length_unit'])}"
+    if options.get("left_hand"):
+        yield "left_hand = true"
+    yield from _estimate(network, files)
 
     yield "\n[demand]"
     yield from _comment("The usual veh/h entering at each link: a number, or [[time, rate], ...] steps.")
-    if network.entries:
-        yield from _comment("The network brings its own. A line here replaces that of its link.")
-    elif "measurements" in files:
-        yield from _comment("The network has none. An entry without a detector stays empty unless it gets a line here.")
-    else:
-        yield from _comment("The network has none, so these are guesses. Replace them.")
-    guessing = not network.entries and "measurements" not in files
-    for link in ways_in if guessing else ways_in[:1]:
-        yield f"{'' if guessing else '# '}{_toml(link.id)} = {_GUESSED_LANE_VPH * link.lanes}"
+    yield from _comment("A line here replaces the demand that its link has otherwise.")
+    yield f"# {_toml(ways_in[0].id)} = {_EXAMPLE_LANE_VPH * ways_in[0].lanes}"
 
     yield "\n[detectors]"
     yield from _comment("A table of detector and link, and past measurements to learn usual days from.")
@@ -77,6 +77,23 @@ def _lines(
 
     yield "\n# Something for a simulated real world to surprise the clients with."
     yield f"# [[events]]\n# time = 900\n# link = {_toml(ways_in[0].id)}\n# factor = 3\n"
+
+
+def _estimate(network: Network, files: Mapping[str, str]) -> Iterator[str]:
+    """A network without a demand gets one from whatever was counted, and failing that a guess."""
+    counted = {key: files[key] for key in ("counts", "turns") if key in files}
+    if not network.entries and "counts" not in files and (file := files.get("history") or files.get("measurements")):
+        counted["counts"] = file
+    if counted:
+        yield "\n[estimate]"
+        yield from _comment("Entries, trip ends and turn shares are fitted to these counts, hour by hour.")
+        yield from (f"{key} = {_toml(file)}" for key, file in counted.items())
+        yield "# begin = 25200  # the time of day at which a simulation starts; by default, that of the first count"
+    elif not network.entries:
+        yield "\n[estimate]"
+        yield from _comment("Nothing was counted, so the demand is a guess: light traffic, mostly on the main roads.")
+        yield f"total_vph = {round(sum(entry.flow_vph[0][1] for entry in guess(network).entries))}"
+        yield '# counts = "counts.csv"  # in place of total_vph'
 
 
 def _comment(*sentences: str) -> Iterable[str]:
