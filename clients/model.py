@@ -1,10 +1,32 @@
 """What a logical process needs from the model that it runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stm_server.protocol.calls import Input
+
+
+class Review(ABC):
+    """Draws a model's further inputs from many sensors at once, where none alone would roll the process back."""
+
+    variables: list[str]
+    step_s: float
+    """It is shown the last `steps` steps, of at least this length, whenever another has ended."""
+    steps: int
+
+    @abstractmethod
+    def revise(
+        self,
+        edges: Sequence[float],
+        measured: Sequence[Sequence[float | None]],
+        usual: Sequence[Sequence[float | None]],
+    ) -> float | None:
+        """Take in [variable][step] tables. Returns the time from which `inputs_at` has changed, if it has."""
+
+    @abstractmethod
+    def inputs_at(self, time_s: float) -> dict[str, float]:
+        """What `advance` is given beside its declared inputs."""
 
 
 class Model(ABC):
@@ -22,6 +44,7 @@ class Model(ABC):
     """What `begin` would like to know, in the same form. These reads are not logged."""
     resting: Mapping[str, float] = {}
     """Prefixes of the variables that `observe` may leave out, each with the value that they then have."""
+    review: Review | None = None
 
     @abstractmethod
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:

@@ -12,8 +12,8 @@ from clients.trajectory import Step, Trajectory, columns
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
 from stm_server.protocol import calls
-from stm_server.protocol.base import MAX_STRIDE
-from stm_server.protocol.errors import NotFoundError, RolledBackError, StmError, UnavailableError
+from stm_server.protocol.base import MAX_EXTENSION
+from stm_server.protocol.errors import NotFoundError, ReconfiguredError, RolledBackError, StmError, UnavailableError
 from stm_server.protocol.replies import WorldState
 
 _log = logging.getLogger(__name__)
@@ -37,11 +37,12 @@ class LogicalProcess:
         self._transport = transport
         self._threaded = threaded
         self._joined = False
-        self._epoch = self._serial = 0
+        self._epoch = self._serial = self._digest = 0
         self._firm = 0
         """The first interval whose reads are not yet logged and whose estimates are not yet final."""
         self._now = -math.inf
         self._heard_at = 0.0
+        self._reviewed_to = -math.inf
         self._pace = 1.0
         """World seconds per wall second, as last seen."""
 
@@ -52,6 +53,7 @@ class LogicalProcess:
 
     async def join(self) -> None:
         """Enter the world, waiting for it if need be. `run` does this if it has not been done."""
+        self._digest = (await insist(self._transport, calls.GetDigest(), also=(NotFoundError,))).digest
         self._world = await insist(self._transport, calls.GetWorld(), also=(NotFoundError,))
         joined = await insist(self._transport, calls.Join(name=self.name))
         if self._now == -math.inf:
@@ -77,8 +79,8 @@ class LogicalProcess:
                 # Even if only a draft was cancelled, readers are waiting for the process to publish again.
                 self._firm = min(self._firm, self._number(notice.time), self._goal(self._now) - 1)
                 self._epoch = notice.epoch
-            except NotFoundError:
-                self._joined = False  # The lease ran out, or the server lost the world.
+            except (NotFoundError, ReconfiguredError):
+                self._joined = False  # The lease ran out, or the server lost the world, or its settings changed.
             except UnavailableError as error:
                 if pauses is None:
                     _log.warning("%s is cut off and carries on alone: %s", self.name, error)
@@ -97,17 +99,17 @@ class LogicalProcess:
         return int(moment // self._world.interval)
 
     @property
-    def _stride(self) -> int:
+    def _extension(self) -> int:
         """How many intervals a process adds at once, and then as many drafts, which it will compute again.
 
         Calls cost more than simulation, so it adds up to a tenth of the horizon. On a two-way road each neighbour
-        needs the other's next stride. Without drafts to read, whoever went first would be rolled back for its guess.
+        needs the other's next extension. Without drafts to read, whoever went first would be rolled back for its guess.
         """
-        return min(max(int(self._world.horizon / self._world.interval / 10), 1), MAX_STRIDE)
+        return min(max(int(self._world.horizon / self._world.interval / 10), 1), MAX_EXTENSION)
 
     def _goal(self, now: float) -> int:
-        """The end of the stride that reaches the horizon. Strides count from time 0, so neighbours keep in step."""
-        return math.ceil(round(self._world.frontier(now) / self._world.interval) / self._stride) * self._stride
+        """The end of the extension that reaches the horizon. They count from time 0, so neighbours keep in step."""
+        return math.ceil(round(self._world.frontier(now) / self._world.interval) / self._extension) * self._extension
 
     def _hear(self, now: float) -> None:
         if now > self._now:
@@ -122,7 +124,7 @@ class LogicalProcess:
         until = (self._number(self._now) + 1) * self._world.interval
         timeout = min(_POLL_S, self._world.lease / 2)
         clock = await self._transport.send(
-            calls.Wait(process=self.name, epoch=self._epoch, until=until, timeout=timeout)
+            calls.Wait(process=self.name, epoch=self._epoch, until=until, digest=self._digest, timeout=timeout)
         )
         self._hear(clock.now)
 
@@ -130,24 +132,46 @@ class LogicalProcess:
         """Bring everything from the first interval that is not firm up to the horizon, in one read and one write."""
         present, goal = self._number(self._now), self._goal(self._now)
         await self._move(present)
+        await self._review()
         if self._firm >= goal:
             return
         committed = self._number(self._now - self._world.max_lateness)
         self._trajectory.forget(committed)
         if not self._trajectory.reaches(self._firm):
             await self._begin(self._firm if self._firm >= committed else present)
-        first, last, trajectory = self._firm, goal + self._stride, self._trajectory
+        first, last, trajectory = self._firm, goal + self._extension, self._trajectory
         inputs = await self._read(trajectory.inputs, first, last)
+        if review := self.model.review:
+            inputs = [row | review.inputs_at(n * self._world.interval) for n, row in enumerate(inputs, first)]
         values, spreads = columns(await self._compute(trajectory.extend, first, inputs), self.model.resting)
         self._check_for_echoes(values)
         stamp = self._stamp(first, last)
         await self._transport.send(calls.WriteSeries.model_construct(**stamp, values=values, spreads=spreads))
         self._firm = goal
 
+    async def _review(self) -> None:
+        """Show the model's review what has been measured, and go back to where that changes an input."""
+        if not (review := self.model.review) or not review.variables:
+            return
+        step = math.ceil(review.step_s / self._world.interval) * self._world.interval
+        edges = [(self._now // step - back) * step for back in range(review.steps, -1, -1)]
+        if edges[-1] == self._reviewed_to:
+            return
+        table = calls.GetTable(variables=review.variables, start=edges[0], step=step, steps=review.steps)
+        measured, usual = [
+            list((await self._transport.send(table.model_copy(update={"view": view}))).values.values())
+            for view in ("measured", "usual")
+        ]
+        if any(series[-1] is not None for series in measured):
+            self._reviewed_to = edges[-1]
+        if (since := review.revise(edges, measured, usual)) is not None:
+            first = self._number(max(since, self._now - self._world.max_lateness))
+            self._firm = next((n for n in range(first, self._firm) if self._trajectory.reaches(n)), self._firm)
+
     def _stamp(self, first: int, last: int) -> dict[str, Any]:
         self._serial += 1
         interval = self._world.interval
-        span = {"start": first * interval, "step": interval, "steps": last - first, "drafts": self._stride}
+        span = {"start": first * interval, "step": interval, "steps": last - first, "drafts": self._extension}
         return {"process": self.name, "epoch": self._epoch, "serial": self._serial, **span}
 
     async def _read(self, inputs: dict[str, calls.Input], first: int, last: int) -> list[dict[str, float]]:
@@ -192,7 +216,7 @@ class LogicalProcess:
             return
         elapsed = min(self._pace * (asyncio.get_running_loop().time() - self._heard_at), self._world.horizon)
         last = max(steps)
-        missing = self._goal(self._now + elapsed) + self._stride - last - 1
+        missing = self._goal(self._now + elapsed) + self._extension - last - 1
         await self._compute(self._trajectory.extend, last + 1, [steps[last].inputs] * missing)
 
     async def _compute(self, work: Callable[..., _Result], *arguments: Any) -> _Result:

@@ -1,8 +1,9 @@
-"""A world, and who may act as each of its processes. Like the memory, it is a deterministic state machine."""
+"""A world as a server has it: the memory with forecasting, and who may act as each of its processes."""
 
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, Self
 
+from stm_server.forecasting import Forecasts
 from stm_server.memory.transitions import apply
 from stm_server.memory.world import World
 from stm_server.protocol import calls
@@ -27,6 +28,15 @@ class HostedWorld:
     world: World
     owners: dict[str, str] = field(default_factory=dict)
     """The caller that each process joined with. It holds the name until the process leaves."""
+
+    @classmethod
+    def blank(cls, name: str) -> Self:
+        return cls(World(name, Forecasts()))
+
+    @property
+    def forecasts(self) -> Forecasts:
+        assert isinstance(self.world.forecasting, Forecasts)
+        return self.world.forecasting
 
     def check(self, order: Order[Any]) -> None:
         if order.caller is None:

@@ -11,14 +11,17 @@ from datetime import UTC, datetime
 from itertools import islice
 from typing import Any, cast
 
+from stm_server.forecasting.past import Tabulation
 from stm_server.hosted import HostedWorld, Order
 from stm_server.journal import Journal
+from stm_server.journal.archive import Selection
+from stm_server.memory.measurements import HOUR, MEMORY_S
 from stm_server.memory.world import World
 from stm_server.protocol import calls
 from stm_server.protocol.base import MAX_WORLDS
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError, StmError, UnavailableError
-from stm_server.protocol.replies import Event
+from stm_server.protocol.replies import Event, Past
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +30,8 @@ _BREATH_S = 0.001
 """Unlike a bare yield, this lets a request through all its stages."""
 _ANYTHING = ("anything", "")
 _CLOCK = ("clock", "")
+_SETTINGS = ("settings", "")
+_MEASUREMENTS = ("measurement", "")
 
 Topic = tuple[str, str]
 
@@ -86,7 +91,7 @@ class Hub:
         self.journal = journal
         self.listeners: list[Callable[[World, Event], None]] = []
         """Each is told of every event as it happens."""
-        worlds = journal.worlds if journal else {"default": HostedWorld(World("default"))}
+        worlds = journal.worlds if journal else {"default": HostedWorld.blank("default")}
         self._hosts = {name: _Host(hosted) for name, hosted in worlds.items()}
         self._queue: list[tuple[_Host, Order[Any], asyncio.Future[Any]]] = []
         self._closing = False
@@ -117,6 +122,10 @@ class Hub:
             await self._poll(host, call)
         elif isinstance(call, calls.GetWorld) and call.settle:
             await host.until(lambda: self._ended(host) or host.world.settled, call.settle, _ANYTHING)
+        elif isinstance(call, calls.GetDigest):
+            await host.until(lambda: self._ended(host) or host.world.digest != call.unlike, call.timeout, _SETTINGS)
+        elif isinstance(call, calls.GetPast) and self.journal:
+            return cast(Reply, await _with_archive(host, call, self.journal))
         return self._host(name).hosted.apply(order)
 
     def remove(self, name: str) -> None:
@@ -127,7 +136,7 @@ class Hub:
             self.journal.remove(name)
         del self._hosts[name]
         if name == "default":
-            self._hosts[name] = _Host(self.journal.worlds[name] if self.journal else HostedWorld(World(name)))
+            self._hosts[name] = _Host(self.journal.worlds[name] if self.journal else HostedWorld.blank(name))
         host.removed = True
         host.wake_all()
 
@@ -171,7 +180,7 @@ class Hub:
     def _create(self, name: str, order: Order[Reply]) -> Reply:
         if len(self._hosts) >= MAX_WORLDS:
             raise LimitError(f"a server holds at most {MAX_WORLDS} worlds")
-        hosted = HostedWorld(World(name))
+        hosted = HostedWorld.blank(name)
         reply = hosted.apply(order)
         if self.journal:
             self.journal.save(hosted)
@@ -198,11 +207,14 @@ class Hub:
 
         def ready() -> bool:
             gone = self._ended(host) or world.processes.get(call.process) is not process
-            return gone or process.epoch != call.epoch or (call.until is not None and world.now >= call.until)
+            reconfigured = call.digest is not None and call.digest != world.digest
+            news = reconfigured or call.revision not in (None, world.revision)
+            return gone or news or process.epoch != call.epoch or (call.until is not None and world.now >= call.until)
 
+        topics = [_CLOCK, _SETTINGS, ("process", process.name), *[_MEASUREMENTS] * (call.revision is not None)]
         host.polling[process.name] += 1
         try:
-            await host.until(ready, call.timeout, _CLOCK, ("process", process.name))
+            await host.until(ready, call.timeout, *topics)
         finally:
             host.heard[process.name] = time.monotonic()
             host.polling[process.name] -= 1
@@ -231,26 +243,27 @@ class Hub:
             return
         self._idle = False
         try:
-            journal.append([(host.world.name, order) for host, order, _ in group])
+            numbers = journal.append([(host.world.name, order) for host, order, _ in group])
         except Exception as error:
             for *_, outcome in group:
                 outcome.set_exception(error)
             return
-        for host, order, outcome in group:
+        for (host, order, outcome), number in zip(group, numbers, strict=True):
             try:
-                outcome.set_result(self._apply(host, order))
+                outcome.set_result(self._apply(host, order, number))
             except Exception as error:
                 outcome.set_exception(error)
+        journal.flush()
         for name in {host.world.name for host, *_ in group}:
             asyncio.get_running_loop().call_soon(journal.compact_if_due, name)  # After the replies have gone.
 
-    def _apply(self, host: _Host, order: Order[Reply]) -> Reply:
+    def _apply(self, host: _Host, order: Order[Reply], number: int = 0) -> Reply:
         seen = host.world.last_event
-        reply = self.journal.apply(host.hosted, order) if self.journal else host.hosted.apply(order)
+        reply = self.journal.apply(host.hosted, order, number) if self.journal else host.hosted.apply(order)
         for event in host.events_after(seen):
             host.wake(_ANYTHING)
-            if event.kind == "clock":
-                host.wake(_CLOCK)
+            if event.kind in ("clock", "settings", "measurement"):
+                host.wake((event.kind, ""))
             elif event.kind == "rollback":
                 host.wake(("process", event.data["process"]))
             elif event.kind == "process":
@@ -260,6 +273,19 @@ class Hub:
             for listener in self.listeners:
                 listener(host.world, event)
         return reply
+
+
+async def _with_archive(host: _Host, call: calls.GetPast, journal: Journal) -> Past:
+    """What reaches back further than the memory comes from the archive. Other calls get their turn between pages."""
+    past, end = host.hosted.apply(Order(call)), min(call.start + call.steps * call.step, host.world.now)
+    if call.start >= host.world.now - MEMORY_S:
+        return past.model_copy(update={"archived": True})
+    table = Tabulation(call)
+    for page in journal.measurements(Selection(host.world.name, None, call.start, end, max(call.step, HOUR))):
+        for variable, a, b, value, count, _ in page:
+            table.add(variable, [(a, min(b, end), value if count is None else count * HOUR / (b - a))])
+        await asyncio.sleep(0)
+    return past.model_copy(update={"archived": True, "values": table.means()})
 
 
 def _with_origin(call: calls.Configure, host: _Host | None) -> calls.Configure:

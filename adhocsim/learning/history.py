@@ -11,7 +11,7 @@ from adhocsim.learning.stations import Surroundings
 from sim_core.engines.base import Floats
 from sim_core.errors import InputError
 from sim_core.formats.detectors import Measurements
-from stm_server.memory.health import COMPARED_LEAST, COMPARED_S, UNDERCOUNT
+from stm_server.protocol.settings import COMPARED_LEAST, COMPARED_S, UNDERCOUNT
 
 DAY_S = 86400
 _SMOOTHING_S = 900

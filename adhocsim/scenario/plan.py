@@ -88,7 +88,7 @@ def whole_network(
     if (file := _as_it_is(scenario, engine)) and replications == 1:
         from sim_core.engines.sumo import SumoScenario
 
-        return SumoScenario(file, seed=seed, start_s=start_s)
+        return SumoScenario(file, seed=seed, start_s=start_s, network=network)
     return find_engine(engine)(Area(network), seed=seed, replications=replications, start_s=start_s)
 
 
@@ -168,12 +168,15 @@ def _interval(scenario: Scenario, recording: Measurements | None) -> float:
 def _rules(scenario: Scenario, interval: float) -> dict[str, Rule]:
     window = (600.0 if interval < 300 else 0.0) if scenario.window is None else scenario.window
     return {
-        "flow:*": Rule(relative=scenario.relative_threshold, window=window, minimum=0),
-        "speed:*": Rule(threshold=scenario.speed_threshold, minimum=0),
-        "density:*": Rule(threshold=10, relative=0.25, minimum=0),
-        "queue:*": Rule(threshold=5, relative=0.25, minimum=0),
+        "flow:*": Rule(relative=scenario.relative_threshold, window=window, minimum=0, effect="effect:", simulated_as="admitted:"),
+        "speed:*": Rule(threshold=scenario.speed_threshold, minimum=0, effect="effect:"),
+        "density:*": Rule(threshold=10, relative=0.25, minimum=0, effect="effect:"),
+        "queue:*": Rule(threshold=5, relative=0.25, minimum=0, effect="effect:"),
         "intake:*": Rule(relative=0.2, window=window),
         "capacity:*": Rule(threshold=0, persists=False),
+        "control:*": Rule(threshold=0, persists=False),
+        "spillback:*": Rule(threshold=0.4),
+        "affected:*": Rule(threshold=0.1),
     }
 
 

@@ -2,10 +2,12 @@
 
 import asyncio
 import time
-from typing import Protocol
+from collections.abc import Sequence
+from typing import Protocol, runtime_checkable
 
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
+from stm_server.protocol.replies import Measurement
 
 _GLANCE_S = 0.2
 """How often a paced client looks whether it has been paused or given another speed."""
@@ -23,6 +25,13 @@ class Reality(Protocol):
     def close(self) -> None: ...
 
 
+@runtime_checkable
+class Controllable(Protocol):
+    """A reality whose signals, meters and signs do as the world's controls say."""
+
+    def obey(self, posted: Sequence[Measurement]) -> None: ...
+
+
 class RealWorld:
     def __init__(self, reality: Reality, transport: Transport, *, threaded: bool = True) -> None:
         self.now = reality.start
@@ -33,12 +42,14 @@ class RealWorld:
     async def resume(self) -> None:
         """Catch up in silence with a world that is already under way."""
         world = await insist(self._transport, calls.GetWorld())
+        await self._pass_controls()
         while self.now + self._reality.step <= world.now:
             await self._observe()
         await insist(self._transport, calls.SetClock(now=self.now))
 
     async def tick(self) -> None:
         """Move the clock by one step, and post what was measured during it."""
+        await self._pass_controls()
         reports = await self._observe()
         await insist(self._transport, calls.SetClock(now=self.now))
         if reports:
@@ -62,6 +73,10 @@ class RealWorld:
             await asyncio.sleep(_GLANCE_S)
             moment = time.monotonic()
             left, last = left - speed * (moment - last), moment
+
+    async def _pass_controls(self) -> None:
+        if isinstance(self._reality, Controllable):
+            self._reality.obey((await insist(self._transport, calls.GetMeasurements(prefix="control:"))).items)
 
     async def _observe(self) -> list[calls.Report]:
         self.now += self._reality.step

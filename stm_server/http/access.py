@@ -15,6 +15,7 @@ Role = Literal["viewer", "sensor", "simulator", "admin"]
 
 _ROLES: dict[str, Role] = {
     "POST /tables": "viewer",
+    "POST /past": "viewer",
     "POST /measurements": "sensor",
     "DELETE /measurements": "sensor",
     "POST /processes": "simulator",
@@ -25,6 +26,7 @@ _ROLES: dict[str, Role] = {
     "POST /writes": "simulator",
     "DELETE /writes": "simulator",
     "POST /series": "simulator",
+    "POST /outlooks": "simulator",
 }
 """By method and the first step of the path under a world. Any other GET needs a viewer, and all else an admin."""
 

@@ -1,4 +1,4 @@
-"""Completes the OpenAPI description with what the gate and the routes do by themselves: bodies, errors and roles."""
+"""Completes the OpenAPI description with what admission and the routes do by themselves: bodies, errors and roles."""
 
 from typing import Any
 
@@ -90,3 +90,5 @@ def complete(description: dict[str, Any], access: Access) -> None:
             }
             if f"{method.upper()} {path.removeprefix('/v1/worlds/{world}')}" in _CARRY_AN_EPOCH:
                 responses["409"] = {"description": "The process has been rolled back.", "content": _content(RolledBack)}
+            if path.endswith("/notices"):
+                responses["412"] = {"description": "The settings have changed.", "content": _content(Refusal)}

@@ -31,13 +31,16 @@ class Selection(NamedTuple):
     variable: str | None
     start: float
     end: float
+    longest_s: float = math.inf
+    """Longer measurements may be missed, which lets a search stop early."""
 
 
-def posted(world: str, reports: Iterable[Report], now: float) -> Change:
+def posted(world: str, reports: Iterable[Report], ids: Iterable[int], now: float) -> Change:
     """A slot keeps its highest revision, also once the memory has forgotten it."""
     return Change(
-        "INSERT INTO measurements VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE"
-        " SET amount = excluded.amount, revision = excluded.revision WHERE excluded.revision >= revision",
+        'INSERT INTO measurements VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (world, "end", start, variable, counted)'
+        " DO UPDATE SET amount = excluded.amount, revision = excluded.revision, id = excluded.id"
+        " WHERE excluded.revision >= revision",
         [
             (
                 world,
@@ -47,23 +50,30 @@ def posted(world: str, reports: Iterable[Report], now: float) -> Change:
                 report.count is not None,
                 report.value if report.count is None else report.count,
                 report.revision,
+                number,
             )
-            for report in reports
+            for report, number in zip(reports, ids, strict=True)
         ],
     )
 
 
-def retracted(world: str, old: Measurement) -> Change:
+def numbered(world: str, known: Iterable[Measurement]) -> Change:
+    """Give their ids to rows of format 1, which kept none."""
     return Change(
-        'DELETE FROM measurements WHERE (world, "end", start, variable, counted, revision) = (?, ?, ?, ?, ?, ?)',
-        [(world, end_of(old), old.start, old.variable, old.count is not None, old.revision)],
+        'UPDATE measurements SET id = ? WHERE (world, "end", start, variable, counted, revision) = (?, ?, ?, ?, ?, ?)',
+        [(old.id, world, end_of(old), old.start, old.variable, old.count is not None, old.revision) for old in known],
     )
+
+
+def retracted(world: str, number: int) -> Change:
+    return Change("DELETE FROM measurements WHERE world = ? AND id = ?", [(world, number)])
 
 
 def issued(world: str, forecast: Forecast) -> Change:
     rows = [(row.variable, row.start, row.end, row.value, row.low, row.high) for row in forecast.items]
     body = zlib.compress(to_json(rows), level=1)
-    return Change("INSERT OR REPLACE INTO forecasts VALUES (?, ?, ?)", [(world, forecast.issued_at, body)])
+    # A replay must not rewrite what people were told.
+    return Change("INSERT OR IGNORE INTO forecasts VALUES (?, ?, ?)", [(world, forecast.issued_at, body)])
 
 
 def expired(world: str, before: float) -> list[Change]:
@@ -82,8 +92,9 @@ def measurements(database: sqlite3.Connection, wanted: Selection) -> Iterator[li
     after = (wanted.start, math.inf, "", 0)
     while page := database.execute(
         'SELECT "end", start, variable, counted, amount, revision FROM measurements'
-        ' WHERE world = ? AND ("end", start, variable, counted) > (?, ?, ?, ?) ORDER BY 1, 2, 3, 4 LIMIT ?',
-        (wanted.world, *after, _PAGE_ROWS),
+        ' WHERE world = ? AND ("end", start, variable, counted) > (?, ?, ?, ?) AND "end" <= ?'
+        " ORDER BY 1, 2, 3, 4 LIMIT ?",
+        (wanted.world, *after, wanted.end + wanted.longest_s, _PAGE_ROWS),
     ).fetchall():
         after = page[-1][:4]
         yield [

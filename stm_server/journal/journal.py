@@ -1,8 +1,8 @@
 """A write-ahead journal of calls, compacted into snapshots.
 
 A call is stored before it is carried out. So the memory is never ahead of the disk: no reply, notice or event can
-tell of something that a crash would undo, and a call that cannot be stored has changed nothing. A call that the
-memory then refuses stays in the journal, and is refused again when it is replayed.
+tell of something that a crash would undo, and a call that cannot be stored has changed nothing. Its outcome is stored
+before its reply goes out, so that a replay need not judge it again.
 """
 
 import logging
@@ -18,11 +18,12 @@ from typing import Any, Self
 from stm_server.hosted import CALLS, HostedWorld, Order
 from stm_server.journal import archive, snapshot
 from stm_server.journal.archive import Change, Row, Selection
-from stm_server.journal.store import Store, checksum
+from stm_server.journal.replay import Entry, Outcome, replay
+from stm_server.journal.store import VERSION, Store, checksum
 from stm_server.memory.world import World
-from stm_server.protocol import calls
+from stm_server.protocol import calls, replies
 from stm_server.protocol.calls import Reply
-from stm_server.protocol.errors import StmError, UnavailableError
+from stm_server.protocol.errors import UnavailableError
 
 _log = logging.getLogger(__name__)
 
@@ -54,23 +55,25 @@ class Journal:
 
     def __init__(self, folder: Path, retention_s: float = 30 * 86400) -> None:
         """Measurements and forecasts are kept until they are `retention_s` behind their world's clock."""
-        self.worlds = {"default": HostedWorld(World("default"))}
+        self.worlds = {"default": HostedWorld.blank("default")}
         self.failing = False
         """The last attempt to store anything failed."""
         self._retention_s = retention_s
         self._tails: defaultdict[str, _Tail] = defaultdict(lambda: _Tail(_REPLAY_S, _TAIL_BYTES))
         self._unarchived: list[Change] = []
         """These go with the next transaction. Until then, a replay of the calls would bring them back."""
+        self._last_call = 0
         self._store = Store(folder)
         with self._store.inspect() as database:
             self._recover(database)
         self._database = self._store.connect()
+        self.flush()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """Leave no calls to replay, since the next release might carry them out differently."""
+        """Leave no calls to replay."""
         for (name,) in self._database.execute("SELECT DISTINCT world FROM calls").fetchall():
             with suppress(UnavailableError):
                 self.save(self.worlds[name])
@@ -80,35 +83,52 @@ class Journal:
     def size_bytes(self) -> int:
         return self._store.size_bytes
 
-    def append(self, orders: Sequence[tuple[str, Order[Any]]]) -> None:
-        """Store the orders for these worlds in one transaction. Each must then be passed to `apply`, in turn."""
-        rows = []
-        for name, (call, key, caller) in orders:
-            labels, body = (name, call.route, key, caller), call.model_dump_json(exclude_unset=True).encode()
-            rows.append((*labels, checksum(body, *labels), body))
-        synced = any(isinstance(order.call, _SYNCED) for _, order in orders)
-        self._commit([Change("INSERT INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)], synced=synced)
-        for name, *_, body in rows:
-            self._tails[name].bytes += len(body)
+    def append(self, orders: Sequence[tuple[str, Order[Any]]]) -> range:
+        """Store the orders for these worlds in one transaction, and return their numbers.
 
-    def apply(self, hosted: HostedWorld, order: Order[Reply]) -> Reply:
-        """Carry out a stored order, and note what it adds to the archive."""
-        world, call, began = hosted.world, order.call, time.thread_time()
-        forecast, last_event = world.issued, world.last_event
-        retracted = world.measurements.get(call.id) if isinstance(call, calls.Retract) else None
+        Each must then be passed to `apply`, in turn, and `flush` be called before any reply goes out.
+        """
+        rows, numbers = [], range(self._last_call + 1, self._last_call + 1 + len(orders))
+        for number, (name, (call, key, caller)) in zip(numbers, orders, strict=True):
+            labels, body = (name, call.route, key, caller), call.model_dump_json(exclude_unset=True).encode()
+            rows.append((number, *labels, checksum(body, *labels), body))
+        synced = any(isinstance(order.call, _SYNCED) for _, order in orders)
+        self._commit([Change("INSERT INTO calls VALUES (?, ?, ?, ?, ?, ?, ?)", rows)], synced=synced)
+        self._last_call = numbers.stop - 1
+        for _, name, *_, body in rows:
+            self._tails[name].bytes += len(body)
+        return numbers
+
+    def apply(self, hosted: HostedWorld, order: Order[Reply], number: int) -> Reply:
+        """Carry out a stored order, and note its outcome and what it adds to the archive."""
+        world, call, began, outcome = hosted.world, order.call, time.thread_time(), Outcome(refused=True)
+        forecast, last_event = hosted.forecasts.issued, world.last_event
         try:
             reply = hosted.apply(order)
+            outcome = Outcome.model_construct(decisions=world.decisions)
         finally:
             self._tails[world.name].seconds += time.thread_time() - began
-        if world.last_event == last_event:
-            return reply  # A repeat under the same key, at most.
-        if isinstance(call, calls.Measure):
-            self._unarchived.append(archive.posted(world.name, call.items, world.now))
-        elif retracted:
-            self._unarchived.append(archive.retracted(world.name, retracted))
-        elif world.issued is not forecast and world.issued and world.issued.items:
-            self._unarchived.append(archive.issued(world.name, world.issued))
+            if world.dictated is None:
+                body = outcome.model_dump_json(exclude_defaults=True).encode()
+                row = number, world.name, checksum(body, world.name, str(number)), body
+                self._unarchived.append(Change("INSERT INTO outcomes VALUES (?, ?, ?, ?)", [row]))
+        if world.dictated is not None:
+            return reply  # The archive got its part together with the outcome.
+        if isinstance(call, calls.Retract):
+            self._unarchived.append(archive.retracted(world.name, call.id))
+        elif world.last_event == last_event:
+            pass  # A repeat under the same key, at most.
+        elif isinstance(call, calls.Measure) and isinstance(reply, replies.Measured):
+            self._unarchived.append(archive.posted(world.name, call.items, reply.ids, world.now))
+        elif (issued := hosted.forecasts.issued) and issued is not forecast and issued.items:
+            self._unarchived.append(archive.issued(world.name, issued))
         return reply
+
+    def flush(self) -> None:
+        """Store the outcomes so far. If there is no room, they go with the next transaction."""
+        if self._unarchived:
+            with suppress(UnavailableError):
+                self._commit([])
 
     def compact_if_due(self, name: str) -> None:
         if self._fullness(name) > 1:
@@ -132,10 +152,10 @@ class Journal:
 
     def remove(self, name: str) -> None:
         """Delete a world and its archive. The default one starts again, blank."""
-        self._commit(_erased(name, "snapshots", "calls", "measurements", "forecasts"), synced=True)
+        self._commit(_erased(name, "snapshots", "calls", "outcomes", "measurements", "forecasts"), synced=True)
         self._tails.pop(name, None)
         del self.worlds[name]
-        self.worlds.setdefault("default", HostedWorld(World("default")))
+        self.worlds.setdefault("default", HostedWorld.blank("default"))
 
     def measurements(self, wanted: Selection) -> Iterator[list[Row]]:
         self._commit(self._expired(self.worlds[wanted.world].world))
@@ -162,7 +182,9 @@ class Journal:
                 yield name, number, checksum(body, name), body
 
         stored = Change("INSERT INTO snapshots VALUES (?, ?, ?, ?)", parts())
-        self._commit([*_erased(name, "snapshots", "calls"), stored, *self._expired(hosted.world)], synced=True)
+        self._commit(
+            [*_erased(name, "snapshots", "calls", "outcomes"), stored, *self._expired(hosted.world)], synced=True
+        )
         self.worlds[name] = hosted
         self._tails[name] = _Tail(
             max(_REPLAY_S, _WORK_PER_SNAPSHOT * (time.thread_time() - began)),
@@ -196,22 +218,29 @@ class Journal:
         for (name,) in database.execute("SELECT DISTINCT world FROM snapshots").fetchall():
             parts = database.execute("SELECT checksum, body FROM snapshots WHERE world = ? ORDER BY part", (name,))
             self.worlds[name] = snapshot.load(_verified(expected, body, name) for expected, body in parts)
-        for *labels, expected, body in database.execute(
-            "SELECT world, route, key, caller, checksum, body FROM calls ORDER BY id"
+        for name, hosted in self.worlds.items() if self._store.version < VERSION else ():
+            self._unarchived.append(archive.numbered(name, hosted.world.measurements.values()))
+        for name, entries in self._entries(database).items():
+            replay(self.worlds[name], entries, self.apply)
+
+    def _entries(self, database: sqlite3.Connection) -> dict[str, list[Entry]]:
+        """The calls since each world's snapshot."""
+        outcomes = {
+            number: Outcome.model_validate_json(_verified(expected, body, name, str(number)))
+            for number, name, expected, body in (
+                database.execute("SELECT call, world, checksum, body FROM outcomes") if self._store.version > 1 else ()
+            )
+        }
+        entries = defaultdict(list)
+        for number, *labels, expected, body in database.execute(
+            "SELECT id, world, route, key, caller, checksum, body FROM calls ORDER BY id"
         ):
             name, route, key, caller = labels
-            _verified(expected, body, *labels)
+            call = CALLS[route].model_validate_json(_verified(expected, body, *labels))
+            entries[name].append(Entry(number, Order(call, key, caller), outcomes.get(number)))
+            self._last_call = number
             self._tails[name].bytes += len(body)
-            self._replay(self.worlds[name], Order(CALLS[route].model_validate_json(body), key, caller))
-
-    def _replay(self, hosted: HostedWorld, order: Order[Any]) -> None:
-        try:
-            self.apply(hosted, order)
-        except StmError:
-            pass
-        except Exception:
-            # The server outlived this failure the first time, so it must not keep the store from opening.
-            _log.exception("a replayed call failed", extra={"world": hosted.world.name, "route": order.call.route})
+        return entries
 
 
 def _verified(expected: int, body: bytes, *labels: str | None) -> bytes:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"ahsm")
 _WAL_BYTES = 16 << 20
 _CHECKED_WHOLE_BYTES = 256 << 20
@@ -15,7 +15,7 @@ _CHECKED_WHOLE_BYTES = 256 << 20
 
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
 BEGIN;
 CREATE TABLE snapshots (
     world TEXT NOT NULL, part INTEGER NOT NULL, checksum INTEGER NOT NULL, body BLOB NOT NULL,
@@ -37,6 +37,16 @@ CREATE TABLE forecasts (
 COMMIT;
 PRAGMA journal_mode = WAL;
 """
+_UPGRADES = {
+    2: """
+    CREATE TABLE outcomes (
+        call INTEGER PRIMARY KEY, world TEXT NOT NULL, checksum INTEGER NOT NULL, body BLOB NOT NULL
+    );
+    ALTER TABLE measurements ADD COLUMN id INTEGER;
+    CREATE INDEX measurements_by_id ON measurements (world, id);
+    """
+}
+"""What makes each format of the one before. A new store goes the same way as an old one."""
 
 
 class StoreError(Exception):
@@ -48,6 +58,11 @@ def checksum(body: bytes, *labels: str | None) -> int:
     return zlib.crc32(body, zlib.crc32("\n".join(label or "" for label in labels).encode()))
 
 
+def _upgrade(database: sqlite3.Connection, version: int) -> None:
+    for newer in range(version + 1, VERSION + 1):
+        database.executescript(f"BEGIN IMMEDIATE; {_UPGRADES[newer]} PRAGMA user_version = {newer}; COMMIT")
+
+
 class Store:
     """A folder that this process alone holds until `close`."""
 
@@ -56,6 +71,8 @@ class Store:
         self._file = folder / "store.sqlite"
         self._wal = folder / "store.sqlite-wal"
         self._held = ExitStack()
+        self.version = VERSION
+        """The format in which it was found."""
 
     @property
     def size_bytes(self) -> int:
@@ -78,7 +95,7 @@ class Store:
             raise self._refusal(error) from None
 
     def connect(self) -> sqlite3.Connection:
-        """The connection that writes."""
+        """The connection that writes. From here on the store has the present format."""
         try:
             database = sqlite3.connect(self._file, isolation_level=None, timeout=0.1, check_same_thread=False)
             self._held.callback(database.close)
@@ -87,6 +104,7 @@ class Store:
                 f"PRAGMA journal_size_limit = {_WAL_BYTES}; PRAGMA secure_delete = OFF; PRAGMA fullfsync = ON;"
                 "BEGIN IMMEDIATE; DELETE FROM calls WHERE 0; COMMIT"  # Fails now if the file is read-only.
             )
+            _upgrade(database, self.version)
         except sqlite3.Error as error:
             self.close()
             raise self._refusal(error) from None
@@ -110,6 +128,7 @@ class Store:
         draft.unlink(missing_ok=True)
         with closing(sqlite3.connect(draft)) as database:
             database.executescript(_SCHEMA)
+            _upgrade(database, 1)
         draft.replace(self._file)
         if os.name == "posix":
             folder = os.open(self._folder, os.O_RDONLY)
@@ -120,12 +139,10 @@ class Store:
         # The size comes first, since SQLite would delete the WAL of an empty file.
         if not self._file.stat().st_size or database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise ValueError(f"{self._file.name} is not an adhocsim store")
-        (version,) = database.execute("PRAGMA user_version").fetchone()
+        self.version = version = database.execute("PRAGMA user_version").fetchone()[0]
         if version > VERSION:
-            raise StoreError(
-                f"{self._folder}: the store has format {version}, newer than this release's {VERSION}. Upgrade adhocsim"
-            )
-        tables = {name for (name,) in database.execute("SELECT name FROM sqlite_schema")}
+            raise StoreError(f"the store has format {version}, newer than this release's {VERSION}. Upgrade adhocsim")
+        tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
         if missing := {"snapshots", "calls", "measurements", "forecasts"} - tables:
             raise ValueError(f"it has no table {missing.pop()}")
         for scope in ("1",) if self.size_bytes < _CHECKED_WHOLE_BYTES else ("snapshots", "calls"):
@@ -135,7 +152,7 @@ class Store:
 
     def _refusal(self, error: Exception) -> StoreError:
         if isinstance(error, StoreError):
-            return error
+            return StoreError(f"{self._folder}: {error}")
         code = getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_").split("_")[0]
         if code == "BUSY":
             return StoreError(f"{self._folder}: another server holds this store. Stop it, or choose another folder")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stm_server.memory.rules import Verdict, judge_readers
 from stm_server.memory.variable import Awaited, Variable
-from stm_server.memory.world import KEPT, Process, World
+from stm_server.memory.world import KEPT, Decision, Process, World
 from stm_server.protocol.replies import Cause, Rollback
 
 MOST_RETURNS = 8
@@ -38,6 +38,8 @@ def cascade(world: World, shifts: Iterable[Shift], refuted: Iterable[Verdict] = 
 
     All the verdicts of a round are reached before any is carried out, so their order does not matter.
     """
+    if world.dictated is not None:
+        return _repeat(world, world.dictated)
     orders = [*(_Order(verdict, "sensor", None) for verdict in refuted), *_judge(world, shifts)]
     rollbacks: list[Rollback] = []
     while orders:
@@ -45,13 +47,24 @@ def cascade(world: World, shifts: Iterable[Shift], refuted: Iterable[Verdict] = 
         for order in sorted(orders, key=lambda order: (order.verdict.time, order.cause != "sensor")):
             earliest.setdefault(order.verdict.process, order)
         withdrawn: list[Shift] = []
-        for name, order in sorted(earliest.items()):
-            process = world.processes[name]
-            if not _damp(world, process, order):
-                rollbacks.append(_record(world, order))
-                withdrawn += _roll_back(world, process, rollbacks[-1])
+        for name in sorted(earliest.keys() - world.spared):
+            rollback = _numbered(world, earliest[name])
+            if _returns(world, rollback) > MOST_RETURNS and rollback.parent is not None:
+                _damp(world, name)
+            else:
+                rollbacks.append(rollback)
+                withdrawn += roll_back(world, rollback)
         orders = _judge(world, withdrawn)
     return rollbacks
+
+
+def _repeat(world: World, decisions: list[Decision]) -> list[Rollback]:
+    for decision in decisions:
+        if isinstance(decision, Rollback):
+            roll_back(world, decision)
+        else:
+            _damp(world, decision)
+    return [decision for decision in decisions if isinstance(decision, Rollback)]
 
 
 def _judge(world: World, shifts: Iterable[Shift]) -> list[_Order]:
@@ -68,23 +81,24 @@ def _judge(world: World, shifts: Iterable[Shift]) -> list[_Order]:
     ]
 
 
-def _damp(world: World, process: Process, order: _Order) -> bool:
-    """Whether to pass a process over. Its rollbacks must move forward or run out, so every cascade ends."""
-    if process.era != world.era:
-        process.era, process.returns = world.era, 0
-    elif order.parent is not None and order.verdict.time <= process.restores[-1][1]:
-        process.returns += 1
-    if order.parent is None or process.returns <= MOST_RETURNS:
-        return False
-    if process.name not in world.damped:
-        world.damped.add(process.name)
-        world.announce("process", name=process.name, state="damped")
-    return True
+def _returns(world: World, rollback: Rollback) -> int:
+    """How often the cascade would then have sent the process back. That is limited, so every cascade ends."""
+    process = world.processes[rollback.process]
+    if process.cascade != world.cascade:
+        return 0
+    return process.returns + (rollback.parent is not None and rollback.time <= process.restores[-1][1])
+
+
+def _damp(world: World, name: str) -> None:
+    if name not in world.damped:
+        world.damped.add(name)
+        world.decisions.append(name)
+        world.announce("process", name=name, state="damped")
 
 
 def reopen(world: World) -> list[Shift]:
-    """Begin a new era, in which the damped processes are judged afresh."""
-    world.era += 1
+    """Begin a new cascade, in which the damped processes are judged afresh."""
+    world.cascade += 1
     damped, world.damped = sorted(world.damped), set()
     return [
         Shift(world.variables[variable], -math.inf, math.inf, "peer", only=name)
@@ -93,19 +107,20 @@ def reopen(world: World) -> list[Shift]:
     ]
 
 
-def _record(world: World, order: _Order) -> Rollback:
+def _numbered(world: World, order: _Order) -> Rollback:
     number = world.rollbacks[-1].id + 1 if world.rollbacks else 1
-    rollback = Rollback(id=number, at=world.now, cause=order.cause, parent=order.parent, **order.verdict._asdict())
+    return Rollback(id=number, at=world.now, cause=order.cause, parent=order.parent, **order.verdict._asdict())
+
+
+def roll_back(world: World, rollback: Rollback) -> list[Shift]:
+    """Drop the process's reads and estimates from that time on. Returns the anti-writes to judge at once."""
+    world.decisions.append(rollback)
     world.rollbacks.append(rollback)
     if len(world.rollbacks) > KEPT:
         world.rollbacks.popleft()
     world.announce("rollback", **rollback.model_dump())
-    return rollback
-
-
-def _roll_back(world: World, process: Process, rollback: Rollback) -> list[Shift]:
-    """Drop the process's reads and estimates from that time on. Returns the anti-writes to judge at once."""
-    time = rollback.time
+    process, time = world.processes[rollback.process], rollback.time
+    process.returns, process.cascade = _returns(world, rollback), world.cascade
     process.epoch += 1
     process.rollbacks += 1
     process.recovering = rollback.id

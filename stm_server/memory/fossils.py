@@ -1,19 +1,19 @@
 """Frees what lies before the committed time, so that a world can run for ever."""
 
-from stm_server.memory.outlook import MEMORY_S
+from stm_server.memory.measurements import MEMORY_S
 from stm_server.memory.variable import Variable
-from stm_server.memory.world import World
+from stm_server.memory.world import World, family_of
 
 
 def collect(world: World) -> None:
     committed = world.committed
     for name, variable in list(world.variables.items()):
         _collect_variable(world, variable, committed)
-        if variable.empty and name not in world.settings.priors:
+        if variable.empty:
             del world.variables[name]
-            world.forecasters.pop(name, None)
     for process in world.processes.values():
         process.writes = {name for name in process.writes if _writes(world, process.name, name)}
+        process.consulted = {name: end for name, end in process.consulted.items() if end > committed}
         # A caller that missed rollbacks to committed times has to start afresh, whichever it is told of.
         fossils = sum(time < committed for _, time in process.restores)
         del process.restores[: max(fossils - 1, 0)]
@@ -39,5 +39,12 @@ def _collect_variable(world: World, variable: Variable, committed: float) -> Non
     if variable.measured:
         for number in variable.measured.forget(min(committed, world.now - MEMORY_S)):
             del world.measurements[number]
-        if not variable.measured.posted:
-            variable.measured = variable.outlook = None
+        drop_if_unmeasured(world, variable)
+
+
+def drop_if_unmeasured(world: World, variable: Variable) -> None:
+    if variable.measured and not variable.measured.posted:
+        variable.measured, family = None, family_of(variable.name)
+        world.families[family].remove(variable.name)
+        if not world.families[family]:
+            del world.families[family]

@@ -9,6 +9,8 @@ from stm_server.protocol.replies import Measurement
 
 HOUR = 3600.0
 """A count is read as a rate per this many seconds."""
+MEMORY_S = 3 * HOUR
+"""How long measurements stay in the memory, though they can no longer roll anything back."""
 
 Slot = tuple[bool, float, float | None]
 """Whether it is a count, its start and its end. A later report for the same slot is a correction."""

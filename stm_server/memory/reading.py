@@ -4,15 +4,18 @@ from typing import Literal, NamedTuple
 
 from stm_server.protocol.base import Source
 
-Kind = Literal["value", "count", "composite", "outlook", "none"]
+Kind = Literal["value", "count", "composite", "published", "outlook", "none"]
+"""An outlook is `published` if a process gave it."""
 
 
 class Reading(NamedTuple):
     value: float
     kind: Kind
     spread: float = 0.0
-    """Of a composite, the standard deviation of an outcome. Of an outlook, the standard error of its level."""
+    """The standard deviation of an outcome or, of the kind `outlook`, the standard error of its level."""
 
     @property
     def source(self) -> Source:
-        return "measurement" if self.kind == "value" or self.kind == "count" else self.kind
+        if self.kind == "value" or self.kind == "count":
+            return "measurement"
+        return "outlook" if self.kind == "published" else self.kind

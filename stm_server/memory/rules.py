@@ -128,11 +128,18 @@ def judge_by_value(variable: Variable, start: float, end: float) -> Iterator[Ver
                 break
 
 
+def judge_family(family: Variable, member: str, span: tuple[float, float], became: float | None) -> Iterator[Verdict]:
+    """The readers of a whole family, one of whose members has changed within the span. Any change counts."""
+    for reader, log in family.reads.items():
+        if pieces := log.within(*span):
+            yield Verdict(reader, pieces[0][0], member, "threshold", None, became, 0.0)
+
+
 def judge_by_counts(variable: Variable, end: float, committed: float, evidence: float) -> Iterator[Verdict]:
     """The readers and writers whom the counts up to `end` prove wrong."""
-    if not variable.measured or not variable.outlook:
+    if not variable.measured:
         return
-    stated, dispersion = variable.measured.values, variable.outlook.dispersion
+    stated, dispersion = variable.measured.values, variable.outlook.dispersion if variable.outlook else 1.0
     recent = variable.measured.counts.overlapping(max(end - LOOK_BACK_S, committed), end)
     counts = [(a, b, reading.value) for a, b, reading in recent if not (stated and stated.within(a, b))][::-1]
     if not counts:

@@ -2,19 +2,18 @@
 
 import math
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
 from stm_server.memory import fossils, queries
 from stm_server.memory.cascade import Shift, cascade, drop_reads, release, reopen
-from stm_server.memory.measurements import Measurements, end_of
-from stm_server.memory.outlook import FRESH_S
-from stm_server.memory.rules import Verdict, judge_by_counts, judge_by_value
-from stm_server.memory.sensing import declare_sensors, digest
+from stm_server.memory.forecasting import Spans
+from stm_server.memory.measurements import HOUR, Measurements, end_of
+from stm_server.memory.rules import Verdict, judge_by_counts, judge_by_value, judge_family
 from stm_server.memory.timeline import Timeline
 from stm_server.memory.variable import LoggedRead, instant
-from stm_server.memory.world import EVER, Process, World, remember
+from stm_server.memory.world import EVER, Process, World, family_of, remember
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import MAX_PROCESSES, Message
 from stm_server.protocol.calls import Call, Reply
@@ -29,6 +28,7 @@ def apply(world: World, call: Call[Reply], key: str | None = None) -> Reply:
     if not call.mutates:
         answer: Reply = queries.answer(call, world)  # type: ignore[assignment]
         return answer
+    world.decisions = []
     key = key and f"{call.route} {key}"
     if key and key in world.replies:
         return call.reply_type().model_validate_json(world.replies[key])
@@ -40,7 +40,7 @@ def apply(world: World, call: Call[Reply], key: str | None = None) -> Reply:
 
 @singledispatch
 def _transition(call: Call[Any], world: World) -> Message:
-    raise NotImplementedError(type(call))
+    return world.forecasting.answer(world, call)
 
 
 @_transition.register
@@ -51,15 +51,12 @@ def _configure(call: calls.Configure, world: World) -> replies.WorldState:
         raise InvalidError(error.errors()[0]["msg"]) from None
     world.check_room(settings.priors)
     if settings != world.settings:
-        if settings.interval != world.settings.interval:
-            world.forecasters.clear()
         world.settings = settings
         world.derive()
-        declare_sensors(world)
         world.announce("settings")
-        measured = {name: EVER for name, variable in world.variables.items() if variable.measured}
+        shifts = world.forecasting.configured(world)
         everything = [Shift(variable, *EVER, "peer") for variable in world.variables.values()]
-        cascade(world, [*reopen(world), *digest(world, measured), *everything])
+        cascade(world, [*reopen(world), *shifts, *everything])
     return queries.describe(world)
 
 
@@ -67,25 +64,15 @@ def _configure(call: calls.Configure, world: World) -> replies.WorldState:
 def _set_clock(call: calls.SetClock, world: World) -> replies.Clock:
     if call.speed is not None:
         world.speed = call.speed
-    before, interval = world.now, world.settings.interval
+    before = world.now
     if call.now is not None and call.now > before:
-        # A forecast is issued as the clock leaves it behind, when its cascade has had all the time there was.
-        if world.issued is None or world.issued.issued_at // interval < before // interval:
-            world.issued = queries.forecast(world, issue=True)
+        world.forecasting.ticking(world, call.now)
         world.now = call.now
-        due = {name: (before, world.now) for name, end in world.upcoming.items() if end <= world.now}
-        if world.now // interval > before // interval:
-            due |= {name: (before, world.now) for name in world.forecasters if _gone_quiet(world, name)}
-        cascade(world, [*reopen(world), *digest(world, due)])
+        cascade(world, [*reopen(world), *world.forecasting.ticked(world, before)])
         if world.now // _COLLECT_EVERY_S > before // _COLLECT_EVERY_S:
             fossils.collect(world)
     world.announce("clock", now=world.now, speed=world.speed)
     return replies.Clock(now=world.now, speed=world.speed)
-
-
-def _gone_quiet(world: World, name: str) -> bool:
-    outlook = world.variables[name].outlook
-    return bool(outlook and outlook.samples and outlook.samples[-1].end < world.now - FRESH_S)
 
 
 @_transition.register
@@ -109,6 +96,7 @@ def _leave(call: calls.Leave, world: World) -> replies.Outcome:
     for name in sorted(process.writes):
         world.variables[name].write(process.name, *EVER)
         shifts.append(Shift(world.variables[name], *EVER, "peer"))
+    shifts += world.forecasting.left(world, process.name)
     del world.processes[process.name]
     world.damped.discard(process.name)
     remember(world.departed, process.name, process.epoch)
@@ -137,7 +125,7 @@ def _write(call: calls.Write, world: World) -> replies.Written:
     awaited = variable.awaited.get(process.name)
     shifts = [Shift(variable, call.start, call.end, "peer", awaited.rollback if awaited else None)]
     if not awaited:
-        world.era += 1
+        world.cascade += 1
     elif call.end >= awaited.end:
         shifts += release(world, process, [variable.name])
     world.announce("process", name=process.name, state="published", ahead_to=process.ahead_to)
@@ -154,7 +142,7 @@ def _anti_write(call: calls.AntiWrite, world: World) -> replies.Written:
         for a, b, estimate in estimates.by_writer.get(writer, Timeline()).within(start, end):
             if estimate[3] == call.id:
                 estimates.splice(writer, a, b)
-    world.era += 1
+    world.cascade += 1
     return replies.Written(id=call.id, rollbacks=cascade(world, [Shift(variable, start, end, "peer")]))
 
 
@@ -175,7 +163,8 @@ def _log(world: World, process: Process, name: str) -> Timeline[LoggedRead]:
     return reads[process.name]
 
 
-def _caller(call: calls.SeriesCall[Any], world: World) -> Process:
+def caller_of(call: calls.SeriesCall[Any], world: World) -> Process:
+    """The process that makes a call, if the call is neither stale nor overtaken."""
     process = world.process(call.process, call.epoch)
     if call.serial <= process.serial:
         raise InvalidError(f"serial {call.serial} was overtaken: {process.name!r} has reached {process.serial}")
@@ -186,7 +175,7 @@ def _caller(call: calls.SeriesCall[Any], world: World) -> Process:
 
 @_transition.register
 def _read_series(call: calls.ReadSeries, world: World) -> replies.Series:
-    process = _caller(call, world)
+    process = caller_of(call, world)
     world.check_room(item.variable for item in call.inputs.values())
     process.serial = call.serial
     drop_reads(world, process, call.start)
@@ -195,18 +184,31 @@ def _read_series(call: calls.ReadSeries, world: World) -> replies.Series:
     starts, ends = edges[:firm], edges[1 : firm + 1]
     for key, item in call.inputs.items():
         variable = world.variables.get(item.variable)
-        if variable and variable.has_data(item.view):
+        if item.family:
+            found |= _read_family(world, key, item.variable, edges)
+        elif variable and variable.has_data(item.view):
             readings = variable.series(edges, item.view, process.name, item.default)
             found[key] = [(r.spread if item.spread else r.value) if r else None for r in readings]
+            if variable.measured and not item.logged:
+                given = [end for r, end in zip(readings, edges[1:], strict=True) if r and r.source == "measurement"]
+                process.consulted[variable.name] = max([process.consulted.get(variable.name, -math.inf), *given])
         if firm and item.is_logged:
             reads = [(value, item.view, item.default) for value in found.get(key, [item.default] * firm)[:firm]]
             _log(world, process, item.variable).splice(call.start, math.inf, starts, ends, reads)
     return replies.Series.model_construct(values=found)
 
 
+def _read_family(world: World, key: str, family: str, edges: list[float]) -> dict[str, list[float | None]]:
+    members = (world.variables[name] for name in sorted(world.families.get(family, ())) if name != family)
+    return {
+        key + member.name.removeprefix(family): [r.value if r else None for r in member.series(edges, "measured")]
+        for member in members
+    }
+
+
 @_transition.register
 def _write_series(call: calls.WriteSeries, world: World) -> replies.Outcome:
-    process = _caller(call, world)
+    process = caller_of(call, world)
     world.check_room(call.values)
     edges, shifts = call.edges, []
     zeros, weights, ids = [0.0] * call.steps, [call.weight] * call.steps, [0] * call.steps
@@ -231,35 +233,74 @@ def _measure(call: calls.Measure, world: World) -> replies.Measured:
             raise InvalidError(f"measurement {place + 1}: end ({report.end:g}) must be after start ({start:g})")
     world.check_room(report.variable for report in call.items)
     stored = [_store(world, report) for report in call.items]
-    news = [measurement for measurement, is_new in stored if is_new]
+    news = [filed.standing for filed in stored if filed.is_new]
     changed: dict[str, tuple[float, float]] = {}
     for measurement in news:
         start, end = changed.get(measurement.variable, (math.inf, -math.inf))
         changed[measurement.variable] = min(start, measurement.start), max(end, end_of(measurement))
     live = [measurement for measurement in news if end_of(measurement) > world.committed]
-    shifts = digest(world, changed)
-    rollbacks = cascade(world, [*reopen(world), *shifts] if live else [], _refuted(world, live))
+    shifts = _remeasured(world, changed)
+    misled = [verdict for filed in stored if filed.wrong for verdict in _misled(world, filed.wrong, filed.standing)]
+    rollbacks = cascade(world, [*reopen(world), *shifts] if live else [], [*_refuted(world, live), *misled])
     world.announce("measurement", count=len(news), variables=list(changed)[:100])
     return replies.Measured(
-        ids=[measurement.id for measurement, _ in stored],
-        archived=[measurement.id for measurement, _ in stored if end_of(measurement) <= world.committed],
+        ids=[measurement.id for measurement, *_ in stored],
+        archived=[measurement.id for measurement, *_ in stored if end_of(measurement) <= world.committed],
         rollbacks=rollbacks,
     )
 
 
-def _store(world: World, report: calls.Report) -> tuple[replies.Measurement, bool]:
-    """File a report. Returns the measurement that now stands in its slot, and whether that is this one."""
+def _remeasured(world: World, changed: Spans) -> list[Shift]:
+    world.revision += bool(changed)
+    shifts = [Shift(world.variables[name], *span, "sensor") for name, span in changed.items()]
+    return world.forecasting.measured(world, changed) or shifts
+
+
+class _Filed(NamedTuple):
+    standing: replies.Measurement
+    """What now stands in a report's slot."""
+    is_new: bool
+    """Whether that is the report."""
+    wrong: replies.Measurement | None = None
+    """What it corrects."""
+
+
+def _store(world: World, report: calls.Report) -> _Filed:
     variable = world.variable(report.variable)
     measured = variable.measured = variable.measured or Measurements()
     start = world.now if report.start is None else report.start
     old = measured.posted.get((report.count is not None, start, report.end))
     if old and old.revision > report.revision:
-        return old, False
+        return _Filed(old, False)
     world.last_measurement += old is None
     number = old.id if old else world.last_measurement
     measurement = world.measurements[number] = replies.Measurement(**dict(report) | {"id": number, "start": start})
     measured.add(measurement)
-    return measurement, True
+    world.families.setdefault(family_of(variable.name), set()).add(variable.name)
+    return _Filed(measurement, True, old if old and _amount(old) != _amount(measurement) else None)
+
+
+def _amount(measurement: replies.Measurement) -> float | None:
+    """As it is read."""
+    if measurement.count is None:
+        return measurement.value
+    return measurement.count * HOUR / (end_of(measurement) - measurement.start)
+
+
+def _misled(world: World, wrong: replies.Measurement, right: replies.Measurement | None = None) -> list[Verdict]:
+    """The processes that have built on a measurement that no longer stands, though no log shows it."""
+    start, became = max(wrong.start, world.committed), _amount(right) if right else None
+    return [
+        Verdict(process.name, start, wrong.variable, "refuted", _amount(wrong), became, 0.0)
+        for process in world.processes.values()
+        if start < min(process.consulted.get(wrong.variable, -math.inf), end_of(wrong))
+    ]
+
+
+def _family_readers(world: World, measurement: replies.Measurement, became: float | None) -> list[Verdict]:
+    family = world.variables.get(family_of(measurement.variable))
+    span = max(measurement.start, world.committed), end_of(measurement)
+    return list(judge_family(family, measurement.variable, span, became)) if family and span[0] < span[1] else []
 
 
 def _refuted(world: World, measurements: list[replies.Measurement]) -> list[Verdict]:
@@ -267,6 +308,7 @@ def _refuted(world: World, measurements: list[replies.Measurement]) -> list[Verd
     counted_to: dict[str, float] = {}
     for measurement in measurements:
         variable, end = world.variables[measurement.variable], end_of(measurement)
+        verdicts += _family_readers(world, measurement, _amount(measurement))
         if measurement.count is None:
             verdicts += judge_by_value(variable, max(measurement.start, world.committed), end)
         elif variable.trusted:
@@ -286,6 +328,8 @@ def _retract(call: calls.Retract, world: World) -> replies.Outcome:
     variable = world.variables[measurement.variable]
     assert variable.measured is not None
     variable.measured.remove(measurement)
-    shifts = digest(world, {variable.name: (measurement.start, math.inf)})
+    fossils.drop_if_unmeasured(world, variable)
+    shifts = _remeasured(world, {variable.name: (measurement.start, math.inf)})
     world.announce("measurement", count=-1, variables=[variable.name])
-    return replies.Outcome(rollbacks=cascade(world, [*reopen(world), *shifts]))
+    misled = [*_misled(world, measurement), *_family_readers(world, measurement, None)]
+    return replies.Outcome(rollbacks=cascade(world, [*reopen(world), *shifts], misled))

@@ -6,20 +6,19 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from stm_server.memory.estimates import Estimates
+from stm_server.memory.forecasting import Outlook
 from stm_server.memory.measurements import Measurements
-from stm_server.memory.outlook import Outlook, mean_of
 from stm_server.memory.packed import Estimate
 from stm_server.memory.reading import Kind, Reading
 from stm_server.memory.timeline import Timeline
 from stm_server.protocol.base import View
-from stm_server.protocol.settings import Prior, Rule, Settings
+from stm_server.protocol.settings import Rule, Settings
 
 LoggedRead = tuple[float | None, View, float | None]
 """The value returned, the view, and the reader's default."""
 
 Reader = Callable[[float, float], Reading | None]
 
-_NO_PRIOR = Prior()
 _PLAIN_RULE = Rule()
 
 
@@ -38,8 +37,6 @@ class Variable:
     estimates: Estimates = field(default_factory=Estimates)
     reads: dict[str, Timeline[LoggedRead]] = field(default_factory=dict)
     measured: Measurements | None = None
-    outlook: Outlook | None = None
-    trusted: bool = True
     refuted_until: float = -math.inf
     """Counts up to here have already refuted the writers, and are not held against them twice."""
 
@@ -51,19 +48,23 @@ class Variable:
     # Derived from the world's settings by `configure`.
     rule: Rule = _PLAIN_RULE
     threshold: float = 0.0
-    prior: Prior = _NO_PRIOR
     method: str = "mean"
+    outlook: Outlook | None = None
+    """Forecasting sets this."""
 
     def configure(self, settings: Settings, prefixes: Sequence[str]) -> None:
         """`prefixes` are the keys of the rules that end in `*`, longest first."""
         pattern = next((key for key in prefixes if self.name.startswith(key[:-1])), "")
         self.rule = settings.rules.get(self.name) or settings.rules.get(pattern, _PLAIN_RULE)
         self.threshold = settings.threshold if self.rule.threshold is None else self.rule.threshold
-        self.prior = settings.priors.get(self.name, _NO_PRIOR)
         self.method = settings.composite
 
     def tolerance(self, value: float) -> float:
         return max(self.threshold, self.rule.relative * abs(value))
+
+    @property
+    def trusted(self) -> bool:
+        return self.outlook is None or self.outlook.trusted
 
     @property
     def shown(self) -> Estimates:
@@ -71,7 +72,7 @@ class Variable:
 
     @property
     def empty(self) -> bool:
-        return not (self.estimates.by_writer or self.reads or self.measured or self.awaited or self.prior.usual)
+        return not (self.estimates.by_writer or self.reads or self.measured or self.awaited or self.outlook)
 
     def is_stale(self, time: float) -> bool:
         return self.held is not None and time >= self.held.start
@@ -106,9 +107,9 @@ class Variable:
     def series(
         self, edges: Sequence[float], view: View = "all", name: str = "", default: float | None = None
     ) -> list[Reading | None]:
-        usual = self.prior.usual
-        only_usual = view == "usual" or not (self.measured or (view == "all" and self.shown.by_writer))
-        if only_usual and (usual is None or len(usual.values) == 1):
+        usual = view == "usual"
+        only_outlook = usual or not (self.measured or (view == "all" and self.shown.by_writer))
+        if only_outlook and (self.outlook is None or self.outlook.is_flat(usual=usual)):
             return [self._unlayered(edges[0], edges[1], view, default)] * (len(edges) - 1)
         return list(map(self.reader(view, name, default, edges[-1]), edges, edges[1:]))
 
@@ -118,16 +119,13 @@ class Variable:
     def has_data(self, view: View) -> bool:
         if view == "measured":
             return self.measured is not None
-        return bool(self.prior.usual or (view != "usual" and (self.measured or self.shown.by_writer)))
+        usual = view == "usual"
+        expected = self.outlook and self.outlook.knows(usual=usual)
+        return bool(expected or (not usual and (self.measured or self.shown.by_writer)))
 
-    def expected(self, start: float, end: float) -> Reading | None:
-        """The outlook alone."""
-        if self.outlook and self.trusted and self.rule.persists:
-            return self.outlook.over(start, end, self.prior.usual)
-        return self._usual(start, end)
-
-    def _usual(self, start: float, end: float) -> Reading | None:
-        return Reading(mean_of(self.prior.usual, start, end), "outlook") if self.prior.usual else None
+    def estimated(self, until: float) -> Reader:
+        """Like `reader`, but as if nothing had been measured of the intervals that it is asked for."""
+        return partial(self._mean, [self.composite("", until)] if self.shown.by_writer else [], "all", None)
 
     def _mean(
         self, layers: list[Timeline[Reading]], view: View, default: float | None, start: float, end: float
@@ -149,9 +147,7 @@ class Variable:
 
     def _unlayered(self, start: float, end: float, view: View, default: float | None) -> Reading | None:
         """What a read falls back on where there is neither measurement nor estimate."""
-        reading = (
-            None if view == "measured" else self._usual(start, end) if view == "usual" else self.expected(start, end)
-        )
+        reading = self.outlook.over(start, end, usual=view == "usual") if self.outlook and view != "measured" else None
         return reading or (None if default is None else Reading(default, "none"))
 
 
@@ -171,7 +167,7 @@ def cover(
         yield from cover(layers[1:], start, end)
 
 
-_RANK: tuple[Kind, ...] = ("value", "count", "composite", "outlook", "none")
+_RANK: tuple[Kind, ...] = ("value", "count", "composite", "published", "outlook", "none")
 
 
 def average(parts: Sequence[tuple[float, Reading]]) -> Reading:

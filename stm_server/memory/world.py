@@ -1,17 +1,17 @@
 """All the state of one world. `transitions` changes it, and `queries` looks at it."""
 
 import math
+import zlib
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from stm_server.memory.forecasts import Forecaster
-from stm_server.memory.health import Sensor
+from stm_server.memory.forecasting import Forecasting
 from stm_server.memory.variable import Variable
 from stm_server.protocol.base import MAX_VARIABLES
 from stm_server.protocol.errors import LimitError, NotFoundError, RolledBackError
-from stm_server.protocol.replies import Event, Forecast, Measurement, Rollback, frontier
+from stm_server.protocol.replies import Event, Measurement, Rollback, frontier
 from stm_server.protocol.settings import Settings
 
 KEPT = 5_000
@@ -34,13 +34,22 @@ class Process:
     awaited: set[str] = field(default_factory=set)
     """The variables that it has yet to republish."""
     returns: int = 0
-    """How often the cascade of `era` has sent it back without getting any further."""
-    era: int = -1
+    """How often the cascade numbered `cascade` has sent it back without getting any further."""
+    cascade: int = -1
+    consulted: dict[str, float] = field(default_factory=dict)
+    """For each variable, up to when it has been given measurements without their being logged."""
+    revision: int | None = None
+    """If it publishes outlooks, the revision of the measurements that they follow from."""
+
+
+Decision = Rollback | str
+"""A rollback, or the name of a process that was damped instead."""
 
 
 @dataclass(slots=True)
 class World:
     name: str
+    forecasting: Forecasting = field(default_factory=Forecasting)
     settings: Settings = field(default_factory=Settings)
     now: float = 0.0
     speed: float | None = None
@@ -49,7 +58,7 @@ class World:
     departed: dict[str, int] = field(default_factory=dict)
     """The last epoch of each process that has left, so that its late calls stay stale if it returns."""
 
-    era: int = 0
+    cascade: int = 0
     """Counts the events from outside, each of which may start a cascade."""
     damped: set[str] = field(default_factory=set)
     rollbacks: deque[Rollback] = field(default_factory=deque)
@@ -60,19 +69,30 @@ class World:
     """Process, variable, start and end of each single write that can still be anti-written."""
     last_measurement: int = 0
     measurements: dict[int, Measurement] = field(default_factory=dict)
-    upcoming: dict[str, float] = field(default_factory=dict)
-    """For each variable with measurements that have not ended, when the first will."""
-    sensors: dict[str, Sensor] = field(default_factory=dict)
-    forecasters: dict[str, Forecaster] = field(default_factory=dict)
-    issued: Forecast | None = None
-    """The latest forecast that counts towards the scores."""
+    revision: int = 0
+    """Counts the calls that have changed the measurements."""
     replies: dict[str, str] = field(default_factory=dict)
     """By idempotency key, as JSON."""
 
-    # Derived from the settings.
+    # Of the present call only.
+    decisions: list[Decision] = field(default_factory=list)
+    dictated: list[Decision] | None = None
+    """What was decided when the call was first made. If it is given, nobody is judged again."""
+    spared: frozenset[str] = frozenset()
+    """The processes that the call is known not to have rolled back, where no more is known than that."""
+
+    # Derived.
     rule_prefixes: list[str] = field(default_factory=list)
-    followers: dict[str, list[str]] = field(default_factory=dict)
-    """The variables whose trend draws on each variable."""
+    families: dict[str, set[str]] = field(default_factory=dict)
+    """The variables that have been measured, by their name up to its first colon."""
+    _digest: int | None = None
+
+    @property
+    def digest(self) -> int:
+        """Differs when the settings do, also between a world and one that had its name before."""
+        if self._digest is None:
+            self._digest = zlib.crc32(self.settings.model_dump_json().encode())
+        return self._digest
 
     @property
     def committed(self) -> float:
@@ -85,7 +105,10 @@ class World:
     @property
     def settled(self) -> bool:
         goal = frontier(self.now, self.settings.interval, self.settings.horizon)
-        return all(process.ahead_to >= goal and not process.awaited for process in self.processes.values())
+        return all(
+            process.ahead_to >= goal and not process.awaited and process.revision in (None, self.revision)
+            for process in self.processes.values()
+        )
 
     def process(self, name: str, epoch: int | None = None) -> Process:
         """Find a process and, if an epoch is given, insist that it is the present one."""
@@ -116,22 +139,23 @@ class World:
             raise LimitError(f"a world holds at most {MAX_VARIABLES} variables")
 
     def derive(self) -> None:
-        """Work out again all that follows from the settings."""
+        """Work out again all that follows from the settings and the variables."""
         self.rule_prefixes = sorted((key for key in self.settings.rules if key.endswith("*")), key=len, reverse=True)
-        self.followers = {}
-        for name, prior in self.settings.priors.items():
-            self.variable(name)
-            if trend := prior.trend:
-                drawn_on = {term.variable for term in trend.terms} | ({trend.gate.variable} if trend.gate else set())
-                for other in drawn_on:
-                    self.followers.setdefault(other, []).append(name)
+        self.families, self._digest = {}, None
         for variable in self.variables.values():
             variable.configure(self.settings, self.rule_prefixes)
+            if variable.measured:
+                self.families.setdefault(family_of(variable.name), set()).add(variable.name)
 
     def announce(self, kind: Any, **data: Any) -> None:
         self.events.append(Event.model_construct(id=self.last_event + 1, kind=kind, data=data))
         if len(self.events) > KEPT:
             self.events.popleft()
+
+
+def family_of(variable: str) -> str:
+    """Such as `flow:`. Empty for a name without a colon."""
+    return variable[: variable.find(":") + 1]
 
 
 def remember(latest: dict[str, Any], key: str, value: Any) -> None:

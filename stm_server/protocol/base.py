@@ -8,9 +8,9 @@ MAX_BATCH = 100_000
 """Measurements, inputs or series in one call."""
 MAX_STEPS = 2_000
 """Intervals in one series."""
-MAX_STRIDE = 3
-"""Intervals that a client adds at once. It may be nearly two strides past the horizon, drafts included."""
-MAX_SPAN = MAX_STEPS - 2 * MAX_STRIDE
+MAX_EXTENSION = 3
+"""Intervals that a client adds at once. It may be nearly twice as far past the horizon, drafts included."""
+MAX_SPAN = MAX_STEPS - 2 * MAX_EXTENSION
 """Intervals from the committed time to the horizon, so that the longest rollback fits in one series."""
 MAX_CELLS = 2_000_000
 """Series times intervals in one call."""

@@ -1,6 +1,6 @@
 """Every call on a world. A call knows its route and its reply, so all transports share one `send`."""
 
-from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from pydantic import ConfigDict, Field, model_validator
 
@@ -39,6 +39,14 @@ def _check_span(start: float | None, end: float | None) -> None:
 def _check_cells(series: int, steps: int) -> None:
     if series * steps > MAX_CELLS:
         raise ValueError(f"{series} series of {steps} intervals are over the limit of {MAX_CELLS} values")
+
+
+def _check_series(steps: int, values: dict[str, list[float]], *others: dict[str, list[float]]) -> None:
+    _check_cells(len(values), steps)
+    for table in (values, *others):
+        for variable, series in table.items():
+            if len(series) != steps:
+                raise ValueError(f"{variable!r} has {len(series)} values for {steps} steps")
 
 
 class Call(Message, Generic[Reply]):
@@ -86,6 +94,17 @@ class GetDocument(Query[replies.Document]):
     """Get what clients need in order to join."""
 
     route = "GET /document"
+    part: Literal["document", "history"] = "document"
+    """The setting to get."""
+
+
+class GetDigest(Query[replies.Digest]):
+    """Get a number that changes with the settings."""
+
+    route = "GET /digest"
+    unlike: Serial | None = None
+    timeout: Annotated[float, Field(ge=0, le=60)] = 0
+    """Wait up to this many seconds for a digest other than `unlike`."""
 
 
 class SetClock(Call[replies.Clock]):
@@ -136,6 +155,10 @@ class Wait(ProcessCall[replies.Clock]):
     route = "GET /notices"
     mutates = False
     until: Moment | None = None
+    digest: Serial | None = None
+    """Also end, with 412, once the settings have another digest."""
+    revision: Serial | None = None
+    """Also end once the measurements have another revision."""
     timeout: Annotated[float, Field(ge=0, le=60)] = 0
 
 
@@ -198,6 +221,15 @@ class Input(Message):
     """Whether a change rolls the process back."""
     spread: bool = False
     """Read the standard deviation in place of the value. This is never logged."""
+    family: bool = False
+    """Read every measured variable whose name begins with `variable`, such as `control:`. Each is named by the input's
+    name and the rest of its own. Any change of one rolls the process back."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.family and (self.view != "measured" or self.variable.find(":") != len(self.variable) - 1):
+            raise ValueError('a family has the view "measured", and a name that ends at its first colon')
+        return self
 
     @property
     def is_logged(self) -> bool:
@@ -262,18 +294,38 @@ class WriteSeries(SeriesCall[replies.Outcome]):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _check_cells(len(self.values), self.steps)
-        for variable, series in (*self.values.items(), *self.spreads.items()):
-            if len(series) != self.steps:
-                raise ValueError(f"{variable!r} has {len(series)} values for {self.steps} steps")
+        _check_series(self.steps, self.values, self.spreads)
         return self
 
 
-class GetTable(Query[replies.Table]):
-    """Look at the interval means of many variables without being logged."""
+class PublishOutlooks(SeriesCall[replies.Outcome]):
+    """Say what is expected of many variables. Replaces all the process's outlooks from `start` on."""
 
-    route = "POST /tables"
-    model_config = _example(variables=["flow:eb0", "flow:eb5"], start=0, step=60, steps=3)
+    route = "POST /outlooks"
+    model_config = _example(
+        process="example", epoch=0, serial=3, start=0, step=60, steps=2, values={"level:gauge": [400, 410]}
+    )
+    values: ByName[Row[Number]]
+    lows: ByName[Row[Number]] = {}
+    highs: ByName[Row[Number]] = {}
+    """A 90% band for what a sensor would report."""
+    revision: Serial | None = None
+    """That of the measurements which the outlooks follow from. The world is not settled while there is a later one."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_series(self.steps, self.values, self.lows, self.highs)
+        if self.lows.keys() != self.highs.keys() or self.lows.keys() - self.values.keys():
+            raise ValueError("a band needs values, lows and highs")
+        for variable, lows in self.lows.items():
+            if not all(a <= b <= c for a, b, c in zip(lows, self.values[variable], self.highs[variable], strict=True)):
+                raise ValueError(f"{variable!r} has a value outside its band")
+        return self
+
+
+class TableQuery(Query[Reply], Generic[Reply]):
+    """Concerns `steps` intervals of `step` seconds from `start`, for many variables."""
+
     variables: Batch[Name]
     start: Number
     step: Duration
@@ -283,6 +335,21 @@ class GetTable(Query[replies.Table]):
     def _check(self) -> Self:
         _check_cells(len(self.variables), self.steps)
         return self
+
+
+class GetTable(TableQuery[replies.Table]):
+    """Look at the interval means of many variables without being logged."""
+
+    route = "POST /tables"
+    model_config = _example(variables=["flow:eb0", "flow:eb5"], start=0, step=60, steps=3)
+    view: View = "all"
+
+
+class GetPast(TableQuery[replies.Past]):
+    """Get the mean of what has been measured in each interval, as far back as the archive goes."""
+
+    route = "POST /past"
+    model_config = _example(variables=["flow:eb0", "flow:eb5"], start=0, step=60, steps=3)
 
 
 # Measurements
@@ -353,7 +420,7 @@ class GetRollbacks(Query[replies.Rollbacks]):
 
 
 class GetForecast(Query[replies.Forecast]):
-    """Forecast every future interval of one variable, or of all that are measured or watched."""
+    """Forecast the present interval and those to come, of one variable, or of all that are measured or watched."""
 
     route = "GET /forecast"
     variable: Name | None = None

@@ -4,6 +4,7 @@ StmError
 ├── InvalidError       422  the call is malformed
 ├── NotFoundError      404  no such world, process, write or measurement
 ├── RolledBackError    409  the caller's epoch is over
+├── ReconfiguredError  412  the settings are no longer those that the caller knows
 ├── DeniedError        403  the caller may not do this
 ├── LimitError         413  the call is beyond a stated limit
 └── UnavailableError   503  the server cannot be reached or cannot store; the call may be repeated
@@ -31,6 +32,10 @@ class NotFoundError(StmError):
 
 class DeniedError(StmError):
     status = 403
+
+
+class ReconfiguredError(StmError):
+    status = 412
 
 
 class LimitError(StmError):

@@ -10,6 +10,9 @@ from stm_server.protocol.base import Message, Source
 
 Cause = Literal["sensor", "peer"]
 
+COVERAGE = 0.9
+"""The share of outcomes that a band is meant to hold."""
+
 
 class Rollback(Message):
     """At world time `at`, `process` went back to `time`."""
@@ -101,6 +104,10 @@ def frontier(now: float, interval: float, horizon: float) -> float:
 
 class Document(Message):
     document: JsonValue
+
+
+class Digest(Message):
+    digest: int
 
 
 class ProcessState(Message):
@@ -206,6 +213,18 @@ class Table(Message):
 
     values: dict[str, list[float | None]]
     sources: dict[str, list[Source]]
+
+
+class Past(Message):
+    values: dict[str, list[float | None]]
+    """None where less than half of an interval was measured. A variable with no measurement at all is left out."""
+    distrusted: list[str]
+    """The variables whose sensors are at fault now."""
+    archived: bool
+    """Whether the server keeps an archive. If not, it knows only the last three hours."""
+    now: float
+    revision: int
+    """Counts the calls that have changed the measurements."""
 
 
 class Event(Message):

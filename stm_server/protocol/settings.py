@@ -8,6 +8,13 @@ from pydantic import ConfigDict, Field, JsonValue, model_validator
 
 from stm_server.protocol.base import MAX_CELLS, MAX_SPAN, Batch, ByName, Duration, Message, Name, Number, Row, Size
 
+UNDERCOUNT = 0.4
+"""A sensor that counts under this share of each of its neighbours is faulty. An exit before it and an entrance after
+it can explain a half, but hardly less."""
+COMPARED_S = 7200.0
+COMPARED_LEAST = 200
+"""The time over which they are compared, and the least that the neighbours must have counted in it."""
+
 
 class Rule(Message):
     """When a change of a variable is large enough to roll a process back."""
@@ -22,6 +29,12 @@ class Rule(Message):
     """No band reaches below this."""
     persists: bool = True
     """Whether the last measured level is expected to last. False for events that end."""
+    effect: Name | None = None
+    """A prefix such as `effect:`. Simulators then publish `effect:x`, from 0 to 1, to claim that share of the forecast
+    of `flow:x` while an event changes it."""
+    simulated_as: Name | None = None
+    """A prefix such as `admitted:`. Where `flow:x` has no estimate, a forecast takes that of `admitted:x`. So a process
+    can correct the forecast of a variable that it reads."""
 
 
 class Profile(Message):
@@ -76,6 +89,13 @@ class Trend(Message):
         return self
 
 
+class Below(Message):
+    """A variable's being under a level."""
+
+    variable: Name
+    level: Number
+
+
 class Prior(Message):
     """What is known of a variable before it is measured."""
 
@@ -89,6 +109,8 @@ class Prior(Message):
     """Counted variables that should total about the same. Counting far less than each is a fault."""
     suspect: Name | None = None
     """Why its sensor is distrusted, whatever it reports. A fault that comes and goes is not cured by a good day."""
+    chance_of: Below | None = None
+    """Makes the variable the probability of this, which is forecast along with the other variable."""
 
 
 class Settings(Message):
@@ -120,6 +142,8 @@ class Settings(Message):
     """Variables to forecast besides those that are measured."""
     document: JsonValue = None
     """Anything that clients need in order to join, such as a road network. The memory never looks inside."""
+    history: JsonValue = None
+    """Likewise, but only for a forecaster: what it learns from, besides the archive."""
 
     @model_validator(mode="after")
     def _check_horizon(self) -> Self:

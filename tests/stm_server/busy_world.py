@@ -30,7 +30,10 @@ def next_call(draw: random.Random, world):
     who = {"process": name, "epoch": max(process.epoch - (draw.random() < 0.05), 0)}
     start, value = world.now // 60 * 60 + 60 * draw.randrange(-1, 3), draw.uniform(0, 600)
     span = who | {"serial": process.serial + 1, "start": start, "step": 60, "steps": 3}
-    inputs = {v: calls.Input(variable=v, default=draw.choice([None, 100])) for v in draw.sample(VARIABLES, 2)}
+    inputs = {
+        v: calls.Input(variable=v, default=draw.choice([None, 100]), logged=draw.random() < 0.8)
+        for v in draw.sample(VARIABLES, 2)
+    }
     series = {v: [draw.uniform(0, 600) for _ in range(3)] for v in draw.sample(VARIABLES, 2)}
     counts = [
         calls.Report(variable=v, count=draw.randrange(12), start=start - 60, end=start, revision=draw.randrange(2))
@@ -39,6 +42,7 @@ def next_call(draw: random.Random, world):
     weighted = [
         (6, calls.ReadSeries(**span, inputs=inputs)),
         (6, calls.WriteSeries(**span, values=series, spreads=series)),
+        (1, calls.PublishOutlooks(**span, values=series, lows=series, highs=series, revision=world.revision)),
         (3, calls.Write(**who, variable=variable, value=value, start=start, end=start + 60, weight=2)),
         (2, calls.Read(**who, variable=variable, time=start + 7)),
         (1, calls.AntiWrite(id=draw.randint(0, world.last_write))),

@@ -1,3 +1,4 @@
+from stm_server.forecasting import Forecasts
 from stm_server.memory.transitions import apply
 from stm_server.memory.world import World
 from stm_server.protocol import calls
@@ -7,7 +8,7 @@ class Rig:
     """A world whose processes join when first named, and always call in their present epoch."""
 
     def __init__(self, **settings):
-        self.world = World("test")
+        self.world = World("test", Forecasts())
         self.call(calls.Configure(**settings))
 
     def call(self, call, key=None):

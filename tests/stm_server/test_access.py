@@ -13,7 +13,7 @@ CHANGES = {
     "loop": {"post /measurements", "delete /measurements/{id}", "post /incidents"},
     "van": {
         *("post /processes", "delete /processes", "post /releases", "get /notices", "post /reads"),
-        *("post /writes", "delete /writes/{id}", "post /series/reads", "post /series/writes"),
+        *("post /writes", "delete /writes/{id}", "post /series/reads", "post /series/writes", "post /outlooks"),
     },
 }
 ADMIN_ONLY = {"put ", "delete ", "put /clock"}

@@ -49,11 +49,11 @@ async def test_calls_that_arrive_together_share_a_commit_and_only_measurements_w
     hub, statements = Hub(journal), statements_of(journal)
     await asyncio.gather(*(hub.call("default", calls.Join(name=f"p{i}")) for i in range(50)))
     assert len(hub.world("default").processes) == 50
-    assert statements.count("COMMIT") == 1
+    assert statements.count("COMMIT") == 2, "one for the calls, and one for their outcomes"
     assert journal._database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
-    assert journal._database.execute("PRAGMA synchronous").fetchone() == (1,)
+    assert "PRAGMA synchronous = FULL" not in statements
     await asyncio.gather(hub.call("default", calls.Join(name="q")), post(hub, count(0, 1)))
-    assert journal._database.execute("PRAGMA synchronous").fetchone() == (2,)
+    assert statements.count("PRAGMA synchronous = FULL") == 1
 
 
 async def test_a_full_disk_refuses_the_call_and_nobody_hears_of_it(journal, tmp_path):
@@ -226,7 +226,7 @@ def overwrite(offset, content):
 
 
 SPOILERS = {
-    "newer": (run_sql("PRAGMA user_version = 2"), "format 2, newer"),
+    "newer": (run_sql("PRAGMA user_version = 3"), "format 3, newer"),
     "foreign": (run_sql("PRAGMA application_id = 7"), "not an adhocsim store"),
     "changed call": (run_sql("UPDATE calls SET caller = 'x'"), "checksum"),
     "changed snapshot": (run_sql("UPDATE snapshots SET body = CAST(replace(body, '180', '240') AS BLOB)"), "checksum"),
@@ -257,7 +257,7 @@ async def test_a_newer_or_damaged_store_is_refused_and_left_untouched(journal, t
 async def test_the_wal_of_a_refused_store_is_left_untouched_too(journal, tmp_path, spoil):
     await drive([Hub(journal)], 0, 20)
     if spoil == "newer":
-        journal._database.execute("PRAGMA user_version = 2")
+        journal._database.execute("PRAGMA user_version = 3")
     folder = crashed(tmp_path)
     if spoil != "newer":
         (folder / "store.sqlite").unlink()

@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stm_server.memory.outlook import Outlook
 from stm_server.protocol import calls
 from stm_server.protocol.settings import Gate, Prior, Profile, Rule, Term, Trend
 from tests.stm_server.memory_rig import Rig
@@ -154,28 +153,24 @@ def test_the_blend_follows_skill_and_the_band_holds_nine_in_ten(simulated, weigh
 
 
 @given(
-    st.lists(
-        st.tuples(
-            st.sampled_from(["count", "value", "held", "retract", "clock"]), st.integers(-6, 3), st.integers(1, 70)
-        )
-    )
+    st.lists(st.tuples(st.sampled_from(["count", "value", "retract", "clock"]), st.integers(-6, 3), st.integers(1, 70)))
 )
-def test_samples_that_are_kept_up_to_date_equal_those_gathered_afresh(actions):
-    rig = Rig(priors={"x": Prior(usual=Profile(starts=[0, 200], values=[5, 9], period=500))})
+def test_outlooks_and_health_follow_from_the_measurements_that_stand(actions):
+    prior = Prior(usual=Profile(starts=[0, 200], values=[5, 9], period=500), sensor="loop", maximum=3000)
+    rig, twin = Rig(priors={"x": prior}), Rig(priors={"x": prior})
     for action, shift, size in actions:
         start = rig.world.now + 20 * shift
         if action == "clock":
-            rig.clock(rig.world.now + size**2)
+            rig.clock(min(rig.world.now + 5 * size, 3000))
         elif action == "retract":
             if posted := list(rig.world.measurements):
                 rig.call(calls.Retract(id=posted[size % len(posted)]))
         else:
-            rig.measure(
-                "x",
-                **{"count" if action == "count" else "value": size},
-                start=start,
-                end=None if action == "held" else start + size,
-            )
-            variable, fresh = rig.world.variables["x"], Outlook()
-            fresh.gather(variable.measured, variable.prior.usual, -math.inf, rig.world.now)
-            assert variable.outlook.samples == fresh.samples
+            amount = {"count" if action == "count" else "value": size}
+            rig.measure("x", **amount, start=start, end=start + size)
+    twin.clock(rig.world.now)
+    measured = rig.world.peek("x").measured
+    standing = [calls.Report(**m.model_dump(exclude={"id"})) for m in (measured.posted.values() if measured else ())]
+    twin.call(calls.Measure(items=standing))
+    for query in (calls.GetValue(variable="x", time=rig.world.now + 200), calls.GetSensors()):
+        assert rig.call(query) == twin.call(query)

@@ -18,7 +18,9 @@ from stm_server.protocol.errors import DeniedError, RolledBackError
 from tests.stm_server.busy_world import configure, drive, everything_visible
 
 HERE = Path(__file__).parent
-DERIVED = {"rule_prefixes", "followers", "rule", "threshold", "prior", "method"}
+PASSING = {"decisions", "dictated", "spared"}
+DERIVED = {"rule_prefixes", "families", "rule", "threshold", "method", "prior", "persists", "trusted", "offsets"}
+DERIVED |= {"followers", "compared", "upcoming", "chances", "suspect", "fault", "measurements", "outlooks", "scorecards"}
 
 
 def state_of(value):
@@ -26,9 +28,10 @@ def state_of(value):
     if isinstance(value, Packed):
         return list(value)
     if dataclasses.is_dataclass(value):
-        return {f.name: state_of(getattr(value, f.name)) for f in dataclasses.fields(value) if f.name[0] != "_"}
+        names = [f.name for f in dataclasses.fields(value) if f.name[0] != "_" and f.name not in PASSING]
+        return {name: state_of(getattr(value, name)) for name in names}
     if isinstance(value, dict):
-        return [(key, state_of(item)) for key, item in value.items()]
+        return {key: state_of(item) for key, item in value.items()}
     if isinstance(value, list | deque | tuple):
         return type(value), [state_of(item) for item in value]
     return value
@@ -61,8 +64,8 @@ async def test_every_field_is_stored_and_documented_or_else_derived():
         world = hub.world("default")
         fields |= {f.name for record in records_in(world) for f in dataclasses.fields(record) if f.name[0] != "_"}
         stored |= set(re.findall(r'"(\w+)":', b"".join(snapshot.dump(HostedWorld(world))).decode()))
-    assert {"held", "losses", "until", "offsets", "restores"} <= fields
-    fields -= DERIVED | {"measurements"}
+    assert {"held", "truths", "findings", "published", "restores"} <= fields
+    fields -= DERIVED | PASSING
     assert fields - stored == set()
     assert fields - set(re.findall(r"`(\w+)`", (HERE.parents[1] / "docs/store-format.md").read_text())) == set()
 

@@ -1,0 +1,211 @@
+"""The state of a world's forecasting, and how it follows the memory."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from stm_server.forecasting import answers, trends
+from stm_server.forecasting.health import Fault, Sensor
+from stm_server.forecasting.level import FRESH_S, Sample
+from stm_server.forecasting.outlook import NO_PRIOR, Band, Outlook
+from stm_server.forecasting.skill import Scorecard
+from stm_server.forecasting.state import State
+from stm_server.memory.cascade import Shift, cascade
+from stm_server.memory.forecasting import Forecasting, Spans
+from stm_server.memory.transitions import caller_of
+from stm_server.memory.world import EVER, World
+from stm_server.protocol import calls, replies
+from stm_server.protocol.base import Message
+
+
+@dataclass
+class Forecasts(State, Forecasting):
+    # Derived.
+    followers: dict[str, list[str]] = field(default_factory=dict)
+    """The variables whose trend draws on each variable."""
+    compared: dict[str, set[str]] = field(default_factory=dict)
+    """The sensors whose health depends on each variable."""
+    upcoming: dict[str, float] = field(default_factory=dict)
+    """For each variable with measurements that have not ended, when the first will."""
+
+    def configured(self, world: World) -> list[Shift]:
+        if self.interval != world.settings.interval:
+            self.interval, self.scorecards, self.margins, self.left_out = world.settings.interval, {}, {}, {}
+        self.derive(world)
+        return self.measured(world, {name: EVER for name, variable in world.variables.items() if variable.measured})
+
+    def derive(self, world: World) -> None:
+        """Work out again all that follows from the settings, and give the variables their outlooks."""
+        known, self.sensors, self.followers, self.compared, self.chances = self.sensors, {}, {}, {}, {}
+        for name, prior in world.settings.priors.items():
+            if prior.usual or prior.sensor or prior.trend:
+                self._outlook(world, name)
+            for other in sorted(trends.drawn_on(prior.trend)) if prior.trend else ():
+                self.followers.setdefault(other, []).append(name)
+            if prior.chance_of:
+                self.chances.setdefault(prior.chance_of.variable, []).append(name)
+            if prior.sensor:
+                sensor = self.sensors.setdefault(prior.sensor, Sensor(known.get(prior.sensor, Sensor()).findings))
+                sensor.variables.append(name)
+                sensor.suspect = Fault("implausible", prior.suspect) if prior.suspect else sensor.suspect
+                for other in (name, *prior.neighbours):
+                    self.compared.setdefault(other, set()).add(prior.sensor)
+        for name in self.outlooks:
+            self._outlook(world, name).trusted = True
+        for sensor in self.sensors.values():
+            sensor.examine(self.outlook_of, math.inf, world.now)
+            self._extend_trust(sensor)
+        for name in self.outlooks:
+            self._note_upcoming(world, name)
+            self._follow_trend(name)
+
+    def measured(self, world: World, changed: Spans) -> list[Shift]:
+        shifts, examined = [], dict[str, float]()
+        for name, span in changed.items():
+            shift, start = self._follow(world, name, *span)
+            shifts.append(shift)
+            for sensor in self.compared.get(name, ()):
+                examined[sensor] = min(start, examined.get(sensor, start))
+        for sensor, start in sorted(examined.items()):
+            shifts += self._examine(world, sensor, start)
+        for name in sorted({name for leader in changed for name in self.followers.get(leader, ())} | changed.keys()):
+            if self._follow_trend(name) and name not in changed:
+                shifts.append(Shift(world.variables[name], world.now, math.inf, "sensor"))
+        for name, (start, _) in changed.items():
+            self._score(world, name, start)
+        return shifts
+
+    def ticking(self, world: World, now: float) -> None:
+        """Issue one forecast an interval, as the clock leaves it behind: its cascade has had all the time there was.
+
+        The wall clock moves before a feed can report, so there it waits until the last interval's measurements are in
+        and have been followed, or until the interval ends.
+        """
+        interval = world.settings.interval
+        number = world.now // interval
+        if self.issued and self.issued.issued_at // interval >= number:
+            return
+        if world.settings.clock == "wall" and now // interval == number:
+            ends = sorted(newest.end for outlook in self.outlooks.values() if (newest := outlook.level.newest))
+            if not world.settled or (ends and ends[len(ends) // 2] < number * interval):
+                return
+        self.issued = answers.forecast(self, world, issue=True)
+
+    def ticked(self, world: World, before: float) -> list[Shift]:
+        due = {name for name, end in self.upcoming.items() if end <= world.now}
+        if world.now // self.interval > before // self.interval:
+            self._collect(world)
+            stale = world.now - FRESH_S
+            due |= {name for name, own in self.outlooks.items() if own.level.newest and own.level.newest.end < stale}
+        return self.measured(world, dict.fromkeys(sorted(due), (before, world.now)))
+
+    def left(self, world: World, process: str) -> list[Shift]:
+        return self._withdraw(world, process, -math.inf)
+
+    def answer(self, world: World, call: calls.Call[Any]) -> Message:
+        if isinstance(call, calls.PublishOutlooks):
+            return self._publish(world, call)
+        return answers.answer(call, self, world)
+
+    def _publish(self, world: World, call: calls.PublishOutlooks) -> replies.Outcome:
+        process = caller_of(call, world)
+        world.check_room(call.values)
+        edges = call.edges
+        shifts = {shift.variable.name: shift for shift in self._withdraw(world, process.name, call.start)}
+        for name, values in call.values.items():
+            outlook, sides = self._outlook(world, name), (call.lows.get(name, values), call.highs.get(name, values))
+            bands = [Band(value, value - low, high - value) for value, low, high in zip(values, *sides, strict=True)]
+            outlook.publisher = process.name
+            outlook.published.splice(call.start, math.inf, edges[:-1], edges[1:], bands)
+            shifts[name] = Shift(world.variables[name], call.start, math.inf, "sensor")
+        process.serial, process.ahead_to, process.revision = call.serial, edges[-1], call.revision
+        world.announce("process", name=process.name, state="published", ahead_to=process.ahead_to)
+        # Outlooks come from outside the simulators' cycles, as measurements do.
+        world.cascade += 1
+        return replies.Outcome(rollbacks=cascade(world, shifts.values()))
+
+    def _withdraw(self, world: World, process: str, start: float) -> list[Shift]:
+        own = {name: outlook for name, outlook in self.outlooks.items() if outlook.publisher == process}
+        for outlook in own.values():
+            outlook.published.cut(start)
+        return [Shift(world.variables[name], start, math.inf, "sensor") for name in own]
+
+    def _outlook(self, world: World, name: str) -> Outlook:
+        """Find a variable's outlook, or give it one."""
+        variable, outlook = world.variable(name), self.outlooks.get(name) or Outlook()
+        outlook.prior, outlook.persists = world.settings.priors.get(name, NO_PRIOR), variable.rule.persists
+        variable.outlook = self.outlooks[name] = outlook
+        return outlook
+
+    def _follow(self, world: World, name: str, start: float, measured_to: float) -> tuple[Shift, float]:
+        """Also returns the time after which the variable's samples may differ."""
+        variable, outlook = world.variables[name], self._outlook(world, name)
+        before = outlook.level.newest
+        news = outlook.level.follow(variable, outlook.prior.usual, world.settings.evidence, start, world.now)
+        self._note_upcoming(world, name)
+        after = outlook.level.newest
+        same_level = before and after and (before.level, before.error) == (after.level, after.error)
+        same_future = same_level and outlook.level.counted and not outlook.prior.trend and measured_to <= world.now
+        end = world.now if same_future else math.inf
+        return Shift(variable, start, end, "sensor", since=math.inf if news.change is None else news.change), news.revised_from
+
+    def _note_upcoming(self, world: World, name: str) -> None:
+        measured = world.variables[name].measured
+        lines = (measured.counts, measured.values) if measured else ()
+        self.upcoming[name] = min((b for line in lines for _, b, _ in line.overlapping(world.now)), default=math.inf)
+        if self.upcoming[name] == math.inf:
+            del self.upcoming[name]
+
+    def _follow_trend(self, name: str) -> bool:
+        def samples_of(other: str) -> list[Sample]:
+            outlook = self.outlook_of(other)
+            return outlook.level.samples if outlook.trusted and outlook.level.fresh else []
+
+        outlook = self.outlooks[name]
+        trend, level = outlook.prior.trend, outlook.level
+        outlook.offsets = (
+            trends.offsets(trend, outlook.prior.usual, level.samples, samples_of) if trend and level.fresh else []
+        )
+        return bool(outlook.offsets)
+
+    def _examine(self, world: World, name: str, changed_from: float) -> list[Shift]:
+        sensor = self.sensors[name]
+        before = sensor.fault
+        sensor.examine(self.outlook_of, changed_from, world.now)
+        if (sensor.fault is None) == (before is None):
+            return []
+        world.announce("sensor", name=name, status=sensor.fault.status if sensor.fault else "ok")
+        self._extend_trust(sensor)
+        return [Shift(world.variables[variable], *EVER, "sensor") for variable in sensor.variables]
+
+    def _extend_trust(self, sensor: Sensor) -> None:
+        for name in sensor.variables:
+            self.outlooks[name].trusted = sensor.fault is None
+
+    def _score(self, world: World, name: str, changed_from: float) -> None:
+        variable = world.variables[name]
+        if variable.rule.persists:
+            card = self.scorecards.setdefault(name, Scorecard())
+            for number in card.score(variable, world.now, self.interval, world.committed, changed_from):
+                self.leave_out(name, number, card.truths[number], variable.tolerance)
+            if not (variable.measured or card.skills):
+                del self.scorecards[name]
+        else:
+            self.scorecards.pop(name, None)
+
+    def _collect(self, world: World) -> None:
+        """Let go of the committed past, and of the variables of which nothing is known any more."""
+        self.left_out = {n: own for n, own in self.left_out.items() if (n + 1) * self.interval >= world.committed}
+        for name, outlook in list(self.outlooks.items()):
+            variable, prior = world.variables[name], outlook.prior
+            outlook.published.forget(world.committed)
+            if name in self.scorecards and not outlook.level.fresh:
+                self._score(world, name, math.inf)
+            in_use = (
+                variable.measured or outlook.published or (name in self.scorecards and variable.estimates.by_writer)
+            )
+            if not (in_use or prior.usual or prior.sensor or prior.trend):
+                variable.outlook = None
+                del self.outlooks[name]
+                self.upcoming.pop(name, None)
+                self.scorecards.pop(name, None)
