@@ -45,7 +45,8 @@ async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None,
                     break
                 await real_world.tick()
                 if isinstance(reality, Simulation) and record.links and reality.latest:
-                    record.links.add(real_world.now, reality.latest)
+                    held = reality.script.held_back(real_world.now - reality.step, real_world.now)
+                    record.links.add(real_world.now, reality.latest, held=held)
                 if progress:
                     progress((real_world.now - plan.start) / (plan.end - plan.start))
                 await asyncio.sleep(0)  # With no client to wait for, this is the only chance for Ctrl-C.

@@ -32,19 +32,15 @@ class Plan:
     scenario: Scenario
     network: Network
     """As the real world has it. The document's also holds what history has taught."""
-    briefing: TrafficDocument
+    document: TrafficDocument
     configure: Configure
     recording: Measurements | None
     hidden: frozenset[str]
     notes: tuple[str, ...]
 
-    @property
-    def document(self) -> TrafficDocument:
-        return self.briefing
-
     def with_document(self, **changes: object) -> "Plan":
         """The same world, with other clients or other options for them."""
-        return replace(self, briefing=self.document.model_copy(update=changes))
+        return replace(self, document=self.document.model_copy(update=changes))
 
     @property
     def interval(self) -> float:
@@ -168,7 +164,9 @@ def _interval(scenario: Scenario, recording: Measurements | None) -> float:
 def _rules(scenario: Scenario, interval: float) -> dict[str, Rule]:
     window = (600.0 if interval < 300 else 0.0) if scenario.window is None else scenario.window
     return {
-        "flow:*": Rule(relative=scenario.relative_threshold, window=window, minimum=0, effect="effect:", simulated_as="admitted:"),
+        "flow:*": Rule(
+            relative=scenario.relative_threshold, window=window, minimum=0, effect="effect:", simulated_as="admitted:"
+        ),
         "speed:*": Rule(threshold=scenario.speed_threshold, minimum=0, effect="effect:"),
         "density:*": Rule(threshold=10, relative=0.25, minimum=0, effect="effect:"),
         "queue:*": Rule(threshold=5, relative=0.25, minimum=0, effect="effect:"),

@@ -108,8 +108,10 @@ def _band(
     sources: Sources, lead: int, skill: Skill, value: float, spread: float, published: Band | None, share: float
 ) -> Band:
     checked = skill.samples and sources.outlook.trusted and sources.outlook.level.fresh
-    # The memory lets errors up to the threshold pass, so a band that nothing has checked is no narrower.
-    least = sources.variable.tolerance(value) * ((1 - ERROR_SMOOTHING) ** skill.samples if checked else 1)
+    # A variable's rule says what errors are let pass, so a band that nothing has checked is no narrower than that.
+    rule, said_nothing = sources.variable.rule, not (spread or share)
+    least = sources.variable.tolerance(value) if said_nothing else max(rule.threshold or 0, rule.relative * abs(value))
+    least *= (1 - ERROR_SMOOTHING) ** skill.samples if checked else 1
     if checked:
         below = above = max(_checked(skill, spread), least)
     elif margin := sources.margins.get(lead):

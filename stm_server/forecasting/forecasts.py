@@ -147,7 +147,9 @@ class Forecasts(State, Forecasting):
         same_level = before and after and (before.level, before.error) == (after.level, after.error)
         same_future = same_level and outlook.level.counted and not outlook.prior.trend and measured_to <= world.now
         end = world.now if same_future else math.inf
-        return Shift(variable, start, end, "sensor", since=math.inf if news.change is None else news.change), news.revised_from
+        return Shift(
+            variable, start, end, "sensor", since=math.inf if news.change is None else news.change
+        ), news.revised_from
 
     def _note_upcoming(self, world: World, name: str) -> None:
         measured = world.variables[name].measured

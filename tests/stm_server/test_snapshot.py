@@ -20,7 +20,17 @@ from tests.stm_server.busy_world import configure, drive, everything_visible
 HERE = Path(__file__).parent
 PASSING = {"decisions", "dictated", "spared"}
 DERIVED = {"rule_prefixes", "families", "rule", "threshold", "method", "prior", "persists", "trusted", "offsets"}
-DERIVED |= {"followers", "compared", "upcoming", "chances", "suspect", "fault", "measurements", "outlooks", "scorecards"}
+DERIVED |= {
+    "followers",
+    "compared",
+    "upcoming",
+    "chances",
+    "suspect",
+    "fault",
+    "measurements",
+    "outlooks",
+    "scorecards",
+}
 
 
 def state_of(value):
