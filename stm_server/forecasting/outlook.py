@@ -11,7 +11,7 @@ from stm_server.memory.timeline import Timeline
 from stm_server.protocol.replies import COVERAGE
 from stm_server.protocol.settings import Prior
 
-NORMAL_WIDTH = NormalDist().inv_cdf((1 + COVERAGE) / 2)
+NORMAL_WIDTH = round(NormalDist().inv_cdf((1 + COVERAGE) / 2), 3)
 """Half a band, in standard deviations."""
 NO_PRIOR = Prior()
 
