@@ -108,7 +108,8 @@ class Demand:
         drivable = [stream for stream in streams if self._itineraries.is_drivable(stream.route)]
         self._notes["Vehicles or flows without a connected route, ignored"] += len(drivable) < len(streams)
         self._streams += drivable
-        certain = len(drivable) == 1 and math.isclose(drivable[0].vehicles, when.vehicles)
+        trips = {(s.route[0], s.route[-1], s.fleet) if s.route in self._itineraries.flexible else s for s in drivable}
+        certain = len(trips) == 1 and math.isclose(sum(stream.vehicles for stream in drivable), when.vehicles)
         if certain and (not is_flow or len(self._departures) + when.vehicles <= _MOST_DEPARTURES):
             self._departures += [(time_s, (drivable[0].route, drivable[0].fleet)) for time_s in when.times_s()]
 
@@ -201,8 +202,10 @@ class Demand:
         return vehicles
 
     def routes(self) -> tuple[network.Route, ...]:
-        by_route = self._by_route().items()
-        return tuple(network.Route(links=links, vehicles=n, fleet=fleet) for (links, fleet), n in by_route)
+        return tuple(
+            network.Route(links=links, vehicles=n, fleet=fleet, flexible=links in self._itineraries.flexible)
+            for (links, fleet), n in self._by_route().items()
+        )
 
     def fleets(self) -> dict[str, tuple[VehicleClass, ...]]:
         return {stream.fleet: self.mixes.fleets.classes[stream.fleet] for stream in self._streams}

@@ -33,6 +33,8 @@ class Itineraries:
         self._stops: dict[str, Element] = {}
         self._router: Callable[[frozenset[str]], Router] = lru_cache(8)(self._router_without)
         self._finder: LinkFinder | None = None
+        self.flexible: set[Route] = set()
+        """The routes that trips choose among."""
 
     def add(self, element: Element) -> None:
         """Take in a route, a distribution of routes, a district or a stopping place."""
@@ -47,6 +49,14 @@ class Itineraries:
         """Through one link of each place in turn. Empty if there is no way."""
         usable = [tuple(edge for edge in place if edge in self._roads.links) for place in places]
         return self._router(closed).route(usable, vehicle_class) or ()
+
+    def _likely(self, places: Sequence[Route], vehicle_class: str) -> Choice:
+        fastest = self.fastest(places, vehicle_class)
+        if len(places) != 2 or not fastest:
+            return [(fastest, 1.0)]
+        choice = self._router(frozenset()).likely(fastest[0], fastest[-1], vehicle_class)
+        self.flexible.update(route for route, _ in choice if len(choice) > 1)
+        return choice
 
     def _router_without(self, closed: frozenset[str]) -> Router:
         roads = copy.copy(self._roads)
@@ -70,11 +80,11 @@ class Itineraries:
         elif self.has_route(element):
             choice = self._choice((element.find("route") + element.find("routeDistribution"))[0])
         else:
-            self._notes["Trips and flows without a route, sent the fastest way on empty roads"] += 1
+            self._notes["Trips and flows without a route, which take the way that is quickest as they set off"] += 1
             places = [*self._end(element, "from"), *self._between(element), *self._end(element, "to")]
             if not places:
                 element.fail("needs a route, or from and to as edges, junctions, districts or positions")
-            choice = [(self.fastest(places, vehicle_class), 1.0)]
+            choice = self._likely(places, vehicle_class)
         if element.is_on("reroute") and self.has_route(element):
             between = self._between(element)
             choice = [(self.fastest([way[:1], *between, way[-1:]], vehicle_class) or way, n) for way, n in choice]
