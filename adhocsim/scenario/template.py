@@ -34,7 +34,7 @@ def _lines(
     yield from _comment("Times are seconds, and paths are relative to this file.")
     yield f"title = {_toml(title)}"
     yield "horizon = 1800  # how far ahead to forecast"
-    yield 'engine = "ca"  # or "queue", "san", "sumo" or "mixed"'
+    yield '# engine = "queue"  # or "micro", "ca", "san", "sumo" or "mixed"'
     yield from _comment("Links to forecast, besides those with a detector.")
     yield f"watch = {_toml([link.id for link in longest[:3]])}"
 

@@ -48,7 +48,9 @@ class Passing(NamedTuple):
     distance_m: float
     bearing: float
     """Of travel, in degrees clockwise from the network's y axis."""
-    point: Point
+    along_m: float
+    """How far the point is ahead of the piece's start, in the direction of the piece."""
+    length_m: float
 
 
 class LinkFinder:
@@ -63,9 +65,9 @@ class LinkFinder:
 
     def near(self, point: Point, beyond_nearest_m: float) -> list[Passing]:
         """The nearest piece, and those that are not much farther, nearest first."""
-        lengths = np.maximum((self._spans**2).sum(axis=1), 1e-12)
-        along = (((point - self._starts) * self._spans).sum(axis=1) / lengths).clip(0, 1)
-        feet = self._starts + along[:, None] * self._spans
+        lengths_m = np.maximum(np.hypot(*self._spans.T), 1e-6)
+        along_m = ((point - self._starts) * self._spans).sum(axis=1) / lengths_m
+        feet = self._starts + (along_m / lengths_m).clip(0, 1)[:, None] * self._spans
         distance_m = np.hypot(*(feet - point).T)
         close = np.flatnonzero(distance_m <= distance_m.min() + beyond_nearest_m)
         return [
@@ -73,7 +75,8 @@ class LinkFinder:
                 self._links[i],
                 float(distance_m[i]),
                 math.degrees(math.atan2(*self._spans[i])) % 360,
-                (float(feet[i, 0]), float(feet[i, 1])),
+                float(along_m[i]),
+                float(lengths_m[i]),
             )
             for i in close[np.argsort(distance_m[close], kind="stable")]
         ]
