@@ -12,6 +12,7 @@ from clients.traffic.control_variate import SamplingError, follow_sampling_error
 from clients.traffic.counts import counting_variance
 from clients.traffic.demand import Demand, DemandState, Loading
 from clients.traffic.effects import Effects, trace_effects
+from clients.traffic.growth import GROWTH, GrowthReview
 from clients.traffic.variables import Estimator, LinkVariables
 from clients.traffic.wiring import Given, Mask, Observed, Wiring
 from sim_core.area import Area
@@ -57,6 +58,7 @@ class AreaModel(Model):
         # Far more than a link can take would only wait outside, and an absurd reading must not exhaust the memory.
         self._most_vph = np.minimum(2 * self._estimator.saturation_vph, [0.999 * law.max_vph for law in area.laws])
         self.inputs, self.initial = wiring.inputs, wiring.initial
+        self.review = GrowthReview(area)
         units = np.equal.outer(np.arange(len(area.links)), np.flatnonzero(wiring.uncertain)).astype(float)
         self._reach_squared = flows.steady(units) ** 2
 
@@ -102,7 +104,7 @@ class AreaModel(Model):
 
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
         assert self._engine is not None
-        given, states, seconds = self._wiring.given(inputs), self.states, end - start
+        given, states, seconds = self._wiring.given(inputs, inputs.get(GROWTH, 1.0)), self.states, end - start
         loading = self._demand.load(states.demand, given)
         limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
         applied = self._advance_engine(end, loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))

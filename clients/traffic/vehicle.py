@@ -31,6 +31,7 @@ class VehicleModel(AreaModel):
             return None
         successor = VehicleModel(network, self._journey, self._make_engine, now, **self._options)
         successor._predecessor = self if self._engine else None
+        successor.review = self.review
         return successor
 
     def begin(self, start: float, end: float, known: Mapping[str, float]) -> None:

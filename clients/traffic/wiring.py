@@ -35,7 +35,7 @@ class Wiring:
 
     def __init__(self, area: Area, fed: Mask, *, coupled: bool) -> None:
         self._links = [link.id for link in area.links]
-        self._cells: list[int] = []
+        self._cells: dict[str, int] = {}
         network, view = area.network, "all" if coupled else "sensors"
         turned_into = {turn.target for turn in network.turns if turn.share}
         detected = {detector.link for detector in network.detectors}
@@ -77,18 +77,24 @@ class Wiring:
     def _ask(
         self, field: str, quantity: str, mask: Mask, defaults: list[float] | None = None, **how: Any
     ) -> dict[str, Input]:
-        """Inputs are named by their place in `_cells`, which holds their place in the flattened `Given`."""
-        asked = {}
+        """`_cells` holds each input's place in the flattened `Given`."""
+        asked, first = {}, Given._fields.index(field) * len(self._links)
         for i in np.flatnonzero(mask).tolist():
-            default = {"default": defaults[i]} if defaults else {}
-            asked[str(len(self._cells))] = Input(variable=f"{quantity}:{self._links[i]}", **default, **how)
-            self._cells.append(Given._fields.index(field) * len(self._links) + i)
+            name, default = str(len(self._cells)), {"default": defaults[i]} if defaults else {}
+            asked[name] = Input(variable=f"{quantity}:{self._links[i]}", **default, **how)
+            self._cells[name] = first + i
         return asked
 
-    def given(self, values: Mapping[str, float]) -> Given:
+    def given(self, values: Mapping[str, float], growth: float = 1.0) -> Given:
+        """`growth` multiplies the usual flows, and the entries that neither a sensor nor a peer tells of."""
         table = np.full(len(Given._fields) * len(self._links), np.nan)
-        table[[self._cells[int(name)] for name in values]] = list(values.values())
-        return Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
+        own = [name for name in values if name in self._cells]
+        table[[self._cells[name] for name in own]] = [values[name] for name in own]
+        given = Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
+        if growth != 1:
+            given.inflow_vph[(given.inflow_vph == given.usual_vph) & np.isnan(given.flow_vph)] *= growth
+            given.usual_vph[:] *= growth
+        return given
 
     def publish(self, variables: LinkVariables, sparse: Mapping[str, Floats]) -> Observed:
         """Of the `sparse` quantities, zeros are left out."""

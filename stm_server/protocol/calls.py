@@ -330,6 +330,7 @@ class TableQuery(Query[Reply], Generic[Reply]):
     start: Number
     step: Duration
     steps: Steps = 1
+    view: View = "all"
 
     @model_validator(mode="after")
     def _check(self) -> Self:

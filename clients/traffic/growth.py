@@ -1,0 +1,103 @@
+"""Finds a rise or fall of all demand, which no single loop could prove in time, by pooling the loops around an area."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from clients.model import Review
+from clients.traffic.counts import RECENT_S, detector_variance
+from sim_core.area import Area
+from sim_core.engines.base import Floats
+from sim_core.flows import Flows
+from stm_server.protocol.base import MAX_SPAN
+
+GROWTH = "growth"
+"""The name of the input: how many times as much traffic as usual sets out where nobody counts it."""
+
+_MOST_STATIONS = 50
+"""Bounds what a client of a large network reads."""
+_PROVED = 2.0
+"""Standard errors. Less than `BEYOND_CHANCE`, since one question is asked, and not one for each link."""
+
+
+class GrowthReview(Review):
+    step_s, steps = RECENT_S / 3, 6
+
+    def __init__(self, area: Area) -> None:
+        network = self._network = area.network
+        centre = np.mean([(network.node[name].x_m, network.node[name].y_m) for name in sorted(area.nodes)], axis=0)
+
+        def distance_m(link: str) -> float:
+            node = network.node[network.link[link].source]
+            return math.dist((node.x_m, node.y_m), centre)
+
+        self._links = sorted(dict.fromkeys(d.link for d in network.detectors), key=distance_m)[:_MOST_STATIONS]
+        self.variables = [f"flow:{link}" for link in self._links]
+        self._factors: deque[tuple[float, float]] = deque(maxlen=MAX_SPAN)
+        """Each holds from its time on, unless a later one does."""
+        self._onset_s = -math.inf
+
+    @cached_property
+    def _reach(self) -> Floats:
+        """Between the stations."""
+        index = {link: i for i, link in enumerate(self._network.link)}
+        stations = np.array([index[link] for link in self._links])
+        return Flows(self._network.links, self._network.turns).reach(stations)[:, stations]
+
+    def inputs_at(self, time_s: float) -> dict[str, float]:
+        return {GROWTH: next((factor for since_s, factor in reversed(self._factors) if since_s <= time_s), 1.0)}
+
+    def revise(
+        self,
+        edges: Sequence[float],
+        measured: Sequence[Sequence[float | None]],
+        usual: Sequence[Sequence[float | None]],
+    ) -> float | None:
+        counted_vph, usual_vph = np.array([measured, usual], float)
+        usual_vph[np.isnan(counted_vph)] = np.nan
+        held = self.inputs_at(math.inf)[GROWTH]
+        fits = {
+            start_s: self._fit(counted_vph[:, i:], usual_vph[:, i:], edges[1] - edges[0], held)
+            for i, start_s in enumerate(edges[:-1])
+            if start_s >= self._onset_s
+        }
+        if not fits:
+            return None
+        since_s = max(fits, key=lambda start_s: fits[start_s][2])
+        factor, _, evidence = fits[since_s]
+        if evidence > _PROVED:
+            self._onset_s = since_s
+        elif held == 1:
+            return None
+        else:
+            # The level since the onset stands until it is off by its own standard error.
+            (factor, error, _), since_s = fits[min(fits)], edges[-2]
+            if abs(factor - held) <= error:
+                return None
+            factor = factor if abs(factor - 1) > error else 1.0
+        self._factors.append((since_s, factor))
+        return since_s
+
+    def _fit(self, counted_vph: Floats, usual_vph: Floats, step_s: float, held: float) -> tuple[float, float, float]:
+        """The factor, its standard error, and by how many of those it differs from `held` without any one station."""
+        seen = ~np.isnan(usual_vph)
+        stations = np.flatnonzero(seen.any(axis=1))
+        if len(stations) < 2:
+            return held, math.inf, 0.0
+        steps = seen.sum(axis=1)[stations]
+        means = np.where(seen, [counted_vph, usual_vph], 0.0).sum(axis=2)[:, stations] / steps
+        weights = 1 / detector_variance(held * means[1], steps * step_s)
+        # Each vehicle is evidence once, at the first station that it passes.
+        fresh, usually = np.linalg.lstsq(self._reach[np.ix_(stations, stations)], means.T)[0].T
+        pull, information = weights * usually * (fresh - held * usually), weights * usually**2
+        if not (total := information.sum()):
+            return held, math.inf, 0.0
+        shift = pull.sum() / total
+        # Stations that disagree with one another show local causes, and prove less of a common one.
+        misfit = weights @ (fresh - (held + shift) * usually) ** 2 / (len(stations) - 1)
+        without = np.sign(shift) * (pull.sum() - pull) / np.sqrt(np.maximum(total - information, 1e-9))
+        evidence = min(without.min(), abs(shift) * math.sqrt(total / max(misfit, 1.0)))
+        return max(float(held + shift), 0.0), math.sqrt(max(misfit, 1.0) / total), evidence
