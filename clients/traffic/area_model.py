@@ -75,7 +75,7 @@ class AreaModel(Model):
         tally = engine.observe()
         self.states = LinkStates(
             tally.vehicles.mean(axis=0),
-            self._estimator.estimate(tally, warm_up_s).speed[0],
+            self._estimator.estimate(tally, warm_up_s, usual.inflow_vph).speed[0],
             demand,
             self._bottlenecks.first_state(start),
             SamplingError(np.zeros(len(anything)), tally.waiting.mean(axis=0)),
@@ -110,7 +110,8 @@ class AreaModel(Model):
         applied = self._advance_engine(end, loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))
 
         tally = self._engine.observe()
-        variables = self._estimator.estimate(tally, seconds)
+        offered_vph = applied.inflow_vph + states.sampling_error.waiting * 3600 / seconds
+        variables = self._estimator.estimate(tally, seconds, offered_vph)
         error = self._follow_sampling_error(loading, applied, tally, variables, seconds)
         variables.flow[0] = np.maximum(variables.flow[0] - error.excess_vph, 0.0)
         variables.flow[1] = np.sqrt(variables.flow[1] ** 2 + self._inherited_variance(given, seconds))
@@ -140,7 +141,7 @@ class AreaModel(Model):
     ) -> SamplingError:
         before, uninterrupted = self.states.sampling_error, self._bottlenecks.uninterrupted
         if not uninterrupted[: self.area.simulated].any():
-            return before
+            return before._replace(waiting=tally.waiting.mean(axis=0))
         free = uninterrupted & ~self._bottlenecks.jammed(variables.speed[0])
         return follow_sampling_error(before, loading.flows, applied, tally, seconds, self._estimator.passage_s, free)
 
@@ -166,7 +167,7 @@ class AreaModel(Model):
         # What a stated event explains needs no other cause.
         counted_vph = np.where(states.effects.effect > 0, np.nan, given.flow_vph)
         uncorrected_vph = simulated.flow[0] - flows.steady(states.demand.correction_vph)
-        latest = Comparison(start, end, counted_vph, simulated.flow[0], uncorrected_vph, states.demand)
+        latest = Comparison(start, end, counted_vph, simulated.flow[0], simulated.speed[0], uncorrected_vph, states.demand)
         bottlenecks, demand = self._bottlenecks.infer(states.bottlenecks, loading, given, latest)
         if demand is None:
             # In a jam and at its head, a count tells of capacity and not of demand.

@@ -23,6 +23,7 @@ class Comparison(NamedTuple):
     counted_vph: Floats
     """NaN without a station."""
     simulated_vph: Floats
+    simulated_kmh: Floats
     uncorrected_vph: Floats
     """What would have been simulated without the corrections of demand."""
     demand: DemandState

@@ -35,6 +35,9 @@ class Bottlenecks:
 
     def __init__(self, area: Area) -> None:
         self._free_kmh = np.array([link.speed_kmh for link in area.links])
+        self._jam_vpkm = np.array([1000 * link.storage / link.length_m for link in area.links])
+        saturation_vph = np.array([link.saturation_vph for link in area.links])
+        self._wave_kmh = saturation_vph / np.maximum(self._jam_vpkm - saturation_vph / self._free_kmh, 1.0)
         self._leaving = np.arange(len(area.links)) >= area.simulated
         self.uninterrupted = np.array(
             [
@@ -87,6 +90,12 @@ class Bottlenecks:
         passing_vph = np.where(alike, (passing_vph + state.capacity_vph) / 2, passing_vph)
         heard = np.isfinite(error_vph)
         seen = heads | (was & heard & (passing_vph < BLOCKED_SHARE * loading.demand_vph()))
+        # A station that does not see the queue shows that the missing traffic has gone elsewhere.
+        unhindered = latest.counted_vph - latest.simulated_vph > BEYOND_CHANCE * np.sqrt(variance)
+        unhindered |= ~self.jammed(given.speed_kmh) & self.jammed(latest.simulated_kmh / JAMMED_SHARE) & (given.speed_kmh > 0)
+        refuted = seen & ~heads & (flows.from_upstream(np.where(np.isnan(latest.counted_vph), np.nan, unhindered)) > 0.5)
+        if refuted.any():
+            seen, state = seen & ~refuted, state._replace(watched_from_s=latest.end_s + RECENT_S)
         # A station that has gone silent, or is no longer trusted, cannot vouch for its bottleneck for ever.
         lingering = ~heard & (latest.end_s <= state.seen_s + RECENT_S)
         capacity_vph = np.where(seen, passing_vph, np.where(lingering, state.capacity_vph, np.inf))
@@ -113,4 +122,8 @@ class Bottlenecks:
             speed_kmh = np.where(between, ahead_kmh, speed_kmh)
         wrong = (speed_kmh > 0) & (self.jammed(speed_kmh) != self.jammed(simulated.speed[0]))
         carried_vph = np.where(np.isnan(given.flow_vph), simulated.flow[0], given.flow_vph)
-        return carried_vph / np.where(wrong, speed_kmh, np.nan), speed_kmh
+        density_vpkm = carried_vph / np.where(wrong, speed_kmh, np.nan)
+        # Drivers in an engine queue more tightly than real ones, so with no more vehicles the jam would shrink.
+        queued_vpkm = self._jam_vpkm - carried_vph / self._wave_kmh
+        density_vpkm = np.where(self.jammed(speed_kmh), np.maximum(density_vpkm, queued_vpkm), density_vpkm)
+        return density_vpkm, np.where(wrong, carried_vph / np.maximum(density_vpkm, 1e-9), speed_kmh)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from clients.model import Review
-from clients.traffic.counts import RECENT_S, detector_variance
+from clients.traffic.counts import BEYOND_CHANCE, RECENT_S, detector_variance
 from sim_core.area import Area
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
@@ -20,7 +20,7 @@ GROWTH = "growth"
 _MOST_STATIONS = 50
 """Bounds what a client of a large network reads."""
 _PROVED = 2.0
-"""Standard errors. Less than `BEYOND_CHANCE`, since one question is asked, and not one for each link."""
+"""Standard errors from the usual demand. Days do differ, so little is asked."""
 
 
 class GrowthReview(Review):
@@ -68,7 +68,7 @@ class GrowthReview(Review):
             return None
         since_s = max(fits, key=lambda start_s: fits[start_s][2])
         factor, _, evidence = fits[since_s]
-        if evidence > _PROVED:
+        if evidence > (_PROVED if held == 1 else BEYOND_CHANCE):
             self._onset_s = since_s
         elif held == 1:
             return None

@@ -67,6 +67,7 @@ class Wiring:
         self._publishes = {
             "flow": fed,
             "intake": self.simulated & self.boundary,
+            "admitted": self.read & ~self.boundary,
             "effect": fed | (self.simulated & ~self.boundary),
             "spillback": self.simulated & self.boundary,
             "affected": fed,
