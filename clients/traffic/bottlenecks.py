@@ -62,9 +62,12 @@ class Bottlenecks:
         state = self._follow(state, loading, given, latest)
         if latest.start_s < state.watched_from_s:
             return state, None
+        # In and beyond a jam, the jam is cause enough for a low count.
+        known = np.isfinite(state.capacity_vph) | self.jammed(given.speed_kmh) | self.jammed(latest.simulated_kmh)
+        explained = loading.flows.steady(known.astype(float)) > 0.5
+        latest = latest._replace(counted_vph=np.where(explained, np.nan, latest.counted_vph))
         earlier = state.recent if state.recent and state.recent[-1].end_s == latest.start_s else ()
         recent = (*(old for old in earlier if old.start_s >= latest.end_s - RECENT_S), latest)
-        explained = loading.flows.steady(1.0 * np.isfinite(state.capacity_vph)) > 0
         demand_vph = np.where(loading.flows.fed & ~explained, given.usual_vph, np.nan)
         if not (found := find_blockage(loading.flows, recent, demand_vph)):
             return state._replace(recent=recent), None
@@ -77,7 +80,7 @@ class Bottlenecks:
         """A station at the head of a jam counts a capacity. A blockage lasts while the next stations bear it out."""
         flows, was = loading.flows, np.isfinite(state.capacity_vph)
         counted = flows.fed & ~np.isnan(latest.counted_vph)
-        heads = counted & self._heads(flows, given.speed_kmh)
+        heads = counted & self._heads(flows, given.speed_kmh, open_ended=latest.start_s >= state.watched_from_s)
         if not (heads | was).any():
             return state
         first_met = flows.under(flows.shares * ~counted[flows.sources]).reach(np.flatnonzero(counted))
@@ -93,7 +96,7 @@ class Bottlenecks:
         # A station that does not see the queue shows that the missing traffic has gone elsewhere.
         unhindered = latest.counted_vph - latest.simulated_vph > BEYOND_CHANCE * np.sqrt(variance)
         unhindered |= ~self.jammed(given.speed_kmh) & self.jammed(latest.simulated_kmh / JAMMED_SHARE) & (given.speed_kmh > 0)
-        refuted = seen & ~heads & (flows.from_upstream(np.where(np.isnan(latest.counted_vph), np.nan, unhindered)) > 0.5)
+        refuted = seen & (flows.from_upstream(np.where(np.isnan(latest.counted_vph), np.nan, unhindered)) > 0)
         if refuted.any():
             seen, state = seen & ~refuted, state._replace(watched_from_s=latest.end_s + RECENT_S)
         # A station that has gone silent, or is no longer trusted, cannot vouch for its bottleneck for ever.
@@ -101,14 +104,14 @@ class Bottlenecks:
         capacity_vph = np.where(seen, passing_vph, np.where(lingering, state.capacity_vph, np.inf))
         return state._replace(capacity_vph=capacity_vph, seen_s=np.where(seen, latest.end_s, state.seen_s))
 
-    def _heads(self, flows: Flows, speed_kmh: Floats) -> Mask:
-        """The stations that flow just beyond a jam, and those in a jam whose head lies beyond the network."""
+    def _heads(self, flows: Flows, speed_kmh: Floats, *, open_ended: bool) -> Mask:
+        """The stations that flow just beyond a jam. If `open_ended`, also those in a jam whose head lies beyond the network."""
         jammed, unmeasured = self.jammed(speed_kmh), np.isnan(speed_kmh)
         if not jammed.any():
             return jammed
         jam_upstream = flows.from_upstream(np.where(unmeasured, np.nan, jammed)) > 0.5
         last = flows.from_downstream(np.where(unmeasured & ~self._leaving, np.nan, 1.0)) == 0
-        heads: Mask = np.where(jammed, last & ~self._leaving, jam_upstream)
+        heads: Mask = np.where(jammed, last & ~self._leaving & open_ended, jam_upstream)
         return heads
 
     def jam(self, flows: Flows, simulated: LinkVariables, given: Given) -> tuple[Floats, Floats]:
