@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from adhocsim.running.records import Record
+from adhocsim.running.records import ForecastRow, Record
 from adhocsim.scenario.loading import build_scenario
 from adhocsim.scenario.networks import read_network
 from adhocsim.scenario.schema import Scenario
@@ -26,7 +26,7 @@ def city_scenario(config: Path, event: str, seed: int, **overrides: Any) -> Scen
     network, dice = read_network(config), np.random.default_rng(seed)
     links = list(network.link)
     loops = dice.choice(links, len(links) // 5, replace=False).tolist()
-    flows_vph = dict(zip(links, balance(network, np.arange(0, 3600, 300), {}).mean(axis=1), strict=True))
+    flows_vph = dict(zip(links, balance(network, np.arange(12) * 300.0, {}).mean(axis=1), strict=True))
     inner = sorted({turn.target for turn in network.turns if turn.share}, key=lambda link: (-flows_vph[link], link))
     blockage = {"link": inner[dice.integers(len(links) // 10)], "capacity_vph": 0, "announced": event == EVENTS[1]}
     keys = {
@@ -63,5 +63,5 @@ def errors_after_event(records: Sequence[Record], quantity: str) -> list[float]:
     return [fmean(column) for column in zip(*misses, strict=True)]
 
 
-def _at_lead(record: Record) -> list[Any]:
+def _at_lead(record: Record) -> list[ForecastRow]:
     return [row for row in record.forecasts if row.end - row.issued_at == LEAD_S]

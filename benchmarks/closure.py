@@ -29,7 +29,8 @@ class Closure(NamedTuple):
 
     def queue_km(self, links: list[Link]) -> Floats:
         """The mean length of the standing queue on these links in each interval, by how full they are."""
-        return np.sum([link.length_m / 1000 * self._filled(link) for link in links], axis=0)
+        lengths_km: Floats = np.sum([link.length_m / 1000 * self._filled(link) for link in links], axis=0)
+        return lengths_km
 
     def _filled(self, link: Link) -> Floats:
         free = self.before[f"flow:{link.id}"] / link.speed_kmh
@@ -40,7 +41,7 @@ class Closure(NamedTuple):
         seconds, reached_km = np.arange(len(self.after[f"flow:{links[0].id}"]) * int(self.interval_s)), [0.0]
         ends_km = np.cumsum([link.length_m / 1000 for link in links])
         for second in seconds:
-            link = links[min(np.searchsorted(ends_km, reached_km[-1]), len(links) - 1)]
+            link = links[min(int(np.searchsorted(ends_km, reached_km[-1])), len(links) - 1)]
             flow_vph = self.before[f"flow:{link.id}"][int(second // self.interval_s)]
             wave_kmh = flow_vph / (_jam_density(link) - flow_vph / link.speed_kmh)
             reached_km.append(min(reached_km[-1] + wave_kmh / 3600, ends_km[-1]))

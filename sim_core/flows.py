@@ -1,6 +1,6 @@
 """Where the turn shares send traffic, leaving aside how long it takes."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from copy import copy
 from typing import Self
 
@@ -22,9 +22,10 @@ class Flows:
     `sources`, `targets` and `shares` follow the turns that any traffic takes.
     """
 
-    def __init__(self, links: Sequence[Link], turns: Iterable[Turn]) -> None:
+    def __init__(self, links: Sequence[Link], turns: Iterable[Turn], detours: Container[str] = ()) -> None:
+        """The turns into `detours` count even where nobody usually takes them."""
         index = {link.id: i for i, link in enumerate(links)}
-        self._turns = [turn for turn in turns if turn.share]
+        self._turns = [turn for turn in turns if turn.share or turn.target in detours]
         self.sources = np.array([index[turn.source] for turn in self._turns], np.intp)
         self.targets = np.array([index[turn.target] for turn in self._turns], np.intp)
         self.shares = self._own_shares = np.array([turn.share for turn in self._turns])

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clients.model import Model
+from clients.traffic.area_controls import AreaControls
 from clients.traffic.blockages import Comparison
 from clients.traffic.bottlenecks import Bottlenecks, BottleneckState
-from clients.traffic.control_variate import SamplingError, follow_sampling_error
+from clients.traffic.control_variate import SamplingError, follow_sampling_error, rerouted
 from clients.traffic.counts import counting_variance
 from clients.traffic.demand import Demand, DemandState, Loading
 from clients.traffic.effects import Effects, trace_effects
 from clients.traffic.growth import GROWTH, GrowthReview
 from clients.traffic.variables import Estimator, LinkVariables
-from clients.traffic.wiring import Given, Mask, Observed, Wiring
+from clients.traffic.wiring import Given, Mask, Observed, Wiring, detours
 from sim_core.area import Area
+from sim_core.controller import Recent
 from sim_core.engines.base import Controls, Engine, Floats, Inputs, Tally
 from sim_core.flows import Flows
 
@@ -42,6 +44,8 @@ class AreaModel(Model):
 
     resting = dict.fromkeys((f"{quantity}:" for quantity in Effects._fields), 0.0)
     states: LinkStates
+    tally: Tally
+    """Of the last interval."""
     _engine: Engine | None = None
     _demand: Demand
     _observed: Observed
@@ -51,13 +55,15 @@ class AreaModel(Model):
         self.area = area
         self._opens_s = -np.inf if opens_s is None else opens_s
         self._make_engine = make_engine
-        self._flows = flows = Flows(area.links, area.turns)
+        self._flows = flows = Flows(area.links, area.turns, detours(area))
         self._wiring = wiring = Wiring(area, flows.fed, coupled=coupled)
         self._estimator = Estimator(area)
         self._bottlenecks = Bottlenecks(area)
+        self._predictable = self._bottlenecks.uninterrupted & ~rerouted(area)
         # Far more than a link can take would only wait outside, and an absurd reading must not exhaust the memory.
         self._most_vph = np.minimum(2 * self._estimator.saturation_vph, [0.999 * law.max_vph for law in area.laws])
-        self.inputs, self.initial = wiring.inputs, wiring.initial
+        self._controls = controls = AreaControls(area, coupled=coupled)
+        self.inputs, self.initial = wiring.inputs | controls.inputs, wiring.initial | controls.initial
         self.review = GrowthReview(area)
         units = np.equal.outer(np.arange(len(area.links)), np.flatnonzero(wiring.uncertain)).astype(float)
         self._reach_squared = flows.steady(units) ** 2
@@ -71,8 +77,11 @@ class AreaModel(Model):
         self._demand = Demand(self.area, self._flows, self._wiring, sets_shares="shares" in engine.obeys)
         demand = self._demand.first_state(given)
         usual = given._replace(inflow_vph=np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph))
-        self._advance_engine(start, self._demand.load(demand, usual), anything)
-        tally = engine.observe()
+        controller = self._controls.controller
+        controller.recent = Recent(*np.zeros((2, len(anything))))
+        self.tally = tally = self._controls.advance(
+            engine, start, self._inputs(self._demand.load(demand, usual), anything), known
+        )
         self.states = LinkStates(
             tally.vehicles.mean(axis=0),
             self._estimator.estimate(tally, warm_up_s, usual.inflow_vph).speed[0],
@@ -84,10 +93,10 @@ class AreaModel(Model):
         if np.isnan(given.density_vpkm).all():
             return
         # Behind a signal, no one moment is like the mean of an interval. So try the interval, and compare the means.
-        warm = engine.snapshot()
-        self._advance_engine(end, self._demand.load(demand, given), anything)
-        tried = engine.observe().vehicle_seconds.mean(axis=0) / (end - start)
-        engine.restore(warm)
+        warm = self.snapshot()
+        trial = self._controls.advance(engine, end, self._inputs(self._demand.load(demand, given), anything), known)
+        tried = trial.vehicle_seconds.mean(axis=0) / (end - start)
+        self.restore(warm)
         missing = given.density_vpkm * self._estimator.length_km - tried
         clearly = np.abs(missing) > 2 * np.sqrt(np.maximum(tried / engine.replications, 0.25))
         self.populate(np.where(clearly, np.maximum(self.states.vehicles + missing, 0.0), np.nan), given.speed_kmh)
@@ -107,16 +116,16 @@ class AreaModel(Model):
         given, states, seconds = self._wiring.given(inputs, inputs.get(GROWTH, 1.0)), self.states, end - start
         loading = self._demand.load(states.demand, given)
         limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
-        applied = self._advance_engine(end, loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))
+        applied = self._inputs(loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))
+        self.tally = tally = self._controls.advance(self._engine, end, applied, inputs)
+        controlled = self._controls.causes(inputs, start, end)
 
-        tally = self._engine.observe()
-        offered_vph = applied.inflow_vph + states.sampling_error.waiting * 3600 / seconds
-        variables = self._estimator.estimate(tally, seconds, offered_vph)
-        error = self._follow_sampling_error(loading, applied, tally, variables, seconds)
+        variables = self._estimator.estimate(tally, seconds, applied.inflow_vph, states.sampling_error.waiting)
+        error = self._follow_sampling_error(loading, applied, controlled, variables, seconds)
         variables.flow[0] = np.maximum(variables.flow[0] - error.excess_vph, 0.0)
         variables.flow[1] = np.sqrt(variables.flow[1] ** 2 + self._inherited_variance(given, seconds))
-        effects = self._trace_effects(loading, given, variables, seconds)
-        self._observed = self._wiring.publish(variables, effects._asdict())
+        effects = self._trace_effects(loading, given, controlled, variables, seconds)
+        self._observed = self._wiring.publish(variables, effects._asdict()) | self._controls.published
         demand = self._demand.age(states.demand, given, seconds)
         vehicles = tally.vehicles.mean(axis=0)
         self.states = LinkStates(vehicles, variables.speed[0], demand, states.bottlenecks, error, effects)
@@ -128,22 +137,19 @@ class AreaModel(Model):
         restricts: Mask = limit_vph < self._estimator.saturation_vph - 1
         return restricts
 
-    def _advance_engine(self, end: float, loading: Loading, limit_vph: Floats) -> Inputs:
-        assert self._engine is not None
+    def _inputs(self, loading: Loading, limit_vph: Floats) -> Inputs:
         inputs = Inputs(np.minimum(loading.inflow_vph, self._most_vph), loading.divert_share, limit_vph)
-        if shares := loading.flows.changes():
-            inputs = inputs.under(Controls(shares=shares))
-        self._engine.advance(end, inputs)
-        return inputs
+        return inputs.under(Controls(shares=loading.flows.changes()))
 
     def _follow_sampling_error(
-        self, loading: Loading, applied: Inputs, tally: Tally, variables: LinkVariables, seconds: float
+        self, loading: Loading, applied: Inputs, controlled: Mask, variables: LinkVariables, seconds: float
     ) -> SamplingError:
-        before, uninterrupted = self.states.sampling_error, self._bottlenecks.uninterrupted
-        if not uninterrupted[: self.area.simulated].any():
-            return before._replace(waiting=tally.waiting.mean(axis=0))
-        free = uninterrupted & ~self._bottlenecks.jammed(variables.speed[0])
-        return follow_sampling_error(before, loading.flows, applied, tally, seconds, self._estimator.passage_s, free)
+        before, free = self.states.sampling_error, self._predictable & ~controlled
+        if not free[: self.area.simulated].any():
+            return SamplingError(np.zeros(len(free)), self.tally.waiting.mean(axis=0))
+        free &= ~self._bottlenecks.jammed(variables.speed[0])
+        passage_s = self._estimator.passage_s
+        return follow_sampling_error(before, loading.flows, applied, self.tally, seconds, passage_s, free)
 
     def _inherited_variance(self, given: Given, seconds: float) -> Floats:
         """What each flow inherits from the uncertain level of the flows that are read."""
@@ -152,14 +158,16 @@ class AreaModel(Model):
         inherited: Floats = self._reach_squared @ variance[self._wiring.uncertain]
         return inherited
 
-    def _trace_effects(self, loading: Loading, given: Given, variables: LinkVariables, seconds: float) -> Effects:
+    def _trace_effects(
+        self, loading: Loading, given: Given, controlled: Mask, variables: LinkVariables, seconds: float
+    ) -> Effects:
         causes = self._restricts(given.capacity_vph)
         if causes.any():
             demand_vph = loading.demand_vph()
             causes &= given.capacity_vph < demand_vph + np.sqrt(counting_variance(demand_vph, seconds))
         half_full = 2 * variables.density[0] * self._estimator.length_km > self._estimator.storage
         congested = self._bottlenecks.jammed(variables.speed[0]) | half_full
-        return trace_effects(self.states.effects, loading, given, causes, congested)
+        return trace_effects(self.states.effects, loading, given, causes | controlled, congested)
 
     def _assimilate(self, loading: Loading, given: Given, simulated: LinkVariables, start: float, end: float) -> None:
         """Let an interval's measurements correct the bottlenecks, the demand and the vehicles on the road."""
@@ -167,7 +175,9 @@ class AreaModel(Model):
         # What a stated event explains needs no other cause.
         counted_vph = np.where(states.effects.effect > 0, np.nan, given.flow_vph)
         uncorrected_vph = simulated.flow[0] - flows.steady(states.demand.correction_vph)
-        latest = Comparison(start, end, counted_vph, simulated.flow[0], simulated.speed[0], uncorrected_vph, states.demand)
+        latest = Comparison(
+            start, end, counted_vph, simulated.flow[0], simulated.speed[0], uncorrected_vph, states.demand
+        )
         bottlenecks, demand = self._bottlenecks.infer(states.bottlenecks, loading, given, latest)
         if demand is None:
             # In a jam and at its head, a count tells of capacity and not of demand.
@@ -185,12 +195,17 @@ class AreaModel(Model):
     def observe(self) -> Observed:
         return self._observed
 
+    def heeds(self, variable: str) -> bool:
+        return self._controls.heeds(variable)
+
     def snapshot(self) -> Any:
-        return (self._engine.snapshot(), self.states) if self._engine else None
+        if not self._engine:
+            return None
+        return self._engine.snapshot(), self.states, self.tally, self._controls.controller.recent
 
     def restore(self, snapshot: Any) -> None:
         if snapshot and self._engine:
-            state, self.states = snapshot
+            state, self.states, self.tally, self._controls.controller.recent = snapshot
             self._engine.restore(state)
 
     def close(self) -> None:

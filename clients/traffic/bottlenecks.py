@@ -95,7 +95,9 @@ class Bottlenecks:
         seen = heads | (was & heard & (passing_vph < BLOCKED_SHARE * loading.demand_vph()))
         # A station that does not see the queue shows that the missing traffic has gone elsewhere.
         unhindered = latest.counted_vph - latest.simulated_vph > BEYOND_CHANCE * np.sqrt(variance)
-        unhindered |= ~self.jammed(given.speed_kmh) & self.jammed(latest.simulated_kmh / JAMMED_SHARE) & (given.speed_kmh > 0)
+        unhindered |= (
+            ~self.jammed(given.speed_kmh) & self.jammed(latest.simulated_kmh / JAMMED_SHARE) & (given.speed_kmh > 0)
+        )
         refuted = seen & (flows.from_upstream(np.where(np.isnan(latest.counted_vph), np.nan, unhindered)) > 0)
         if refuted.any():
             seen, state = seen & ~refuted, state._replace(watched_from_s=latest.end_s + RECENT_S)
@@ -105,7 +107,7 @@ class Bottlenecks:
         return state._replace(capacity_vph=capacity_vph, seen_s=np.where(seen, latest.end_s, state.seen_s))
 
     def _heads(self, flows: Flows, speed_kmh: Floats, *, open_ended: bool) -> Mask:
-        """The stations that flow just beyond a jam. If `open_ended`, also those in a jam whose head lies beyond the network."""
+        """The stations that flow just beyond a jam. If `open_ended`, also the last of the road, if it is jammed."""
         jammed, unmeasured = self.jammed(speed_kmh), np.isnan(speed_kmh)
         if not jammed.any():
             return jammed

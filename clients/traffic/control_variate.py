@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from clients.traffic.wiring import Mask
+from sim_core.area import Area
 from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.flows import Flows
+from sim_core.network.controls import Split
 
 
 class SamplingError(NamedTuple):
@@ -20,6 +22,15 @@ class SamplingError(NamedTuple):
     """The part of the last interval's flow that was sampling error."""
     waiting: Floats
     """The vehicles that were left outside at its end."""
+
+
+def rerouted(area: Area) -> Mask:
+    """The links at whose end the shares change unasked, so that nobody knows how many should have turned."""
+    network = area.network
+    if network.drivers.jam_diverting_share:
+        return np.array([len(network.turns_from[link.id]) > 1 for link in area.links])
+    split = {control.link for control in network.controls if isinstance(control, Split)}
+    return np.array([link.id in split for link in area.links])
 
 
 def follow_sampling_error(

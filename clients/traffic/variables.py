@@ -24,7 +24,7 @@ class LinkVariables(NamedTuple):
     intake: Floats
     """veh/h that the link can take in. This is how a jam crosses into the area upstream."""
     admitted: Floats
-    """veh/h that get in at an entry: exactly those that were offered, unless a queue keeps some outside."""
+    """veh/h that get in at an entry: exactly those that were offered, unless a queue beyond chance waits outside."""
 
 
 class Estimator:
@@ -35,10 +35,13 @@ class Estimator:
         self.length_km, free_kmh, self.storage, self.saturation_vph = self._links.T
         self.passage_s = 3600 * self.length_km / free_kmh
 
-    def estimate(self, tally: Tally, seconds: float, offered_vph: Floats) -> LinkVariables:
-        """`offered_vph` is what came from outside, together with those who were waiting there at the start."""
+    def estimate(
+        self, tally: Tally, seconds: float, offered_vph: Floats, waited: Floats | float = 0.0
+    ) -> LinkVariables:
+        """`offered_vph` came from outside, where `waited` vehicles stood at the start."""
         variables = _estimate(np.array(tally, float), float(seconds), self._links)
-        admitted_vph = np.where(tally.waiting.mean(axis=0) < 1, offered_vph, variables[0, 0])
+        held = np.maximum(waited, tally.waiting.mean(axis=0)) ** 2 > offered_vph * seconds / 3600
+        admitted_vph = np.where(held, variables[0, 0], offered_vph)
         admitted = np.array([admitted_vph, np.sqrt(admitted_vph * 3600 / seconds)])
         return LinkVariables._make([*variables, admitted])
 

@@ -30,6 +30,14 @@ class Given(NamedTuple):
     density_vpkm: Floats
 
 
+def detours(area: Area) -> set[str]:
+    """The links that only diverted drivers turn into, and whose flow nothing else gives."""
+    network = area.network
+    into = [turn for turn in network.turns if turn.target in area.index]
+    given = {item.link for items in (network.entries, network.detectors) for item in items}
+    return {turn.target for turn in into if turn.direction != "back"} - given - {t.target for t in into if t.share}
+
+
 class Wiring:
     """A link's flow is published if traffic of the area turns into it, and else read. Never both."""
 
@@ -37,7 +45,7 @@ class Wiring:
         self._links = [link.id for link in area.links]
         self._cells: dict[str, int] = {}
         network, view = area.network, "all" if coupled else "sensors"
-        turned_into = {turn.target for turn in network.turns if turn.share}
+        turned_into = {turn.target for turn in network.turns if turn.share} | detours(area)
         detected = {detector.link for detector in network.detectors}
         self.simulated = np.arange(len(area.links)) < area.simulated
         self.boundary = np.array([link in turned_into for link in self._links])

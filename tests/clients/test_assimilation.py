@@ -43,7 +43,9 @@ def test_what_appears_between_stations_is_carried_forward_as_a_ramp():
 def test_a_speed_and_a_flow_put_a_jam_on_the_road_and_a_bottleneck_at_its_head():
     road = Motorway()
     road.run(1, {"flow:eb4": 1500, "speed:eb4": 10, "flow:eb6": 1500, "speed:eb6": 95})
-    assert road.model.states.vehicles[road.model.area.index["eb4"]] == pytest.approx(1500 / 10 * 0.6)
+    jam_vpkm = 2 * 1000 / 7.5
+    queued_vpkm = jam_vpkm - 1500 / 4400 * (jam_vpkm - 4400 / 100)  # The triangular fundamental diagram.
+    assert road.model.states.vehicles[road.model.area.index["eb4"]] == pytest.approx(queued_vpkm * 0.6)
     ahead = road.run(3)
     assert ahead["flow:eb9"] == pytest.approx(1500, rel=0.05)
     assert ahead["queue:eb5"] > 50
@@ -75,6 +77,21 @@ def test_beyond_a_closure_the_on_ramps_are_flows_and_the_off_ramps_shares():
     road = Motorway({f"flow:eb{k}": 3000 if k < 8 else 2000 for k in range(5, 11)})
     ahead = road.run(3, {"capacity:eb3": 0})
     assert (ahead["flow:eb4"], ahead["flow:eb6"], ahead["flow:eb9"]) == pytest.approx((0, 600, 400), rel=0.05)
+
+
+def test_a_queue_that_reaches_the_entry_keeps_traffic_outside():
+    road = Motorway()
+    assert road.run(1)["admitted:eb0"] == USUAL_VPH
+    assert road.run(3, {"capacity:eb1": 600})["admitted:eb0"] == pytest.approx(600, rel=0.05)
+
+
+def test_a_blockage_is_given_up_when_the_station_behind_it_sees_no_queue():
+    road = Motorway()
+    road.run(2, {"flow:eb6": 2400, "flow:eb8": 2400})
+    road.run(12, {"flow:eb6": 2400, "speed:eb6": 100, "flow:eb8": 1200})
+    ahead = road.run(2)
+    assert ahead["flow:eb9"] < 1600
+    assert sum(ahead[f"queue:eb{k}"] for k in range(10)) < 5
 
 
 def affected(said):

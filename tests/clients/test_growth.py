@@ -1,0 +1,46 @@
+"""Loops at the corridor's entries, which usually count 300 veh/h each."""
+
+import numpy as np
+import pytest
+
+from adhocsim.running.runner import run_plan
+from adhocsim.scenario.loading import load_scenario
+from adhocsim.scenario.plan import make_plan
+from benchmarks import measures
+from clients.traffic.growth import GROWTH, GrowthReview
+from sim_core.area import Area
+from sim_core.generators.corridor import corridor
+from sim_core.network import Detector
+
+SIDE_STREETS = [f"sb{k}-in" for k in range(1, 11)]
+EDGES = [300.0 * k for k in range(7)]
+
+
+def reviewed(links, measured_vph):
+    review = GrowthReview(Area(corridor().replace(detectors=[Detector(id=link, link=link) for link in links])))
+    rows = [measured_vph(name.removeprefix("flow:")) for name in review.variables]
+    return review.revise(EDGES, rows, np.full((len(rows), 6), 300.0)), review.inputs_at(1800)[GROWTH]
+
+
+def test_a_rise_that_no_one_loop_could_prove_is_dated_and_measured_by_ten():
+    assert reviewed(SIDE_STREETS, lambda _: [300] * 4 + [390] * 2) == (1200, pytest.approx(1.3))
+
+
+def test_a_surge_at_one_entry_says_nothing_of_the_others():
+    assert reviewed(SIDE_STREETS, lambda link: [1500 if link == "sb3-in" else 300] * 6) == (None, 1)
+
+
+def test_vehicles_that_pass_several_loops_are_evidence_once():
+    def measured_vph(link):
+        return [300 + 1200 * 0.95 ** int(link[2:])] * 6
+
+    assert reviewed([f"eb{k}" for k in range(8)], measured_vph) == (None, 1)
+
+
+async def test_entries_without_a_loop_follow_the_surge_that_the_others_count():
+    keys = {"engine": "queue", "compare": False, "duration": 1200, "interval": 300, "watch": ["nb5-in", "nb5-out"]}
+    keys |= {"fleet": [{}], "detectors.links": SIDE_STREETS, "events": [{"time": 300, "factor": 2}]}
+    record = await run_plan(make_plan(load_scenario("influx", keys)))
+    # The loops have counted 500 vehicles since the surge, so three standard errors are 13%.
+    assert measures.level(record, "flow:nb5-in") == pytest.approx(200, rel=0.14)
+    assert measures.level(record, "flow:nb5-out") == pytest.approx(200, rel=0.2)
