@@ -82,6 +82,7 @@ def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> 
     from rich.progress import Progress
 
     from adhocsim.running.results import prepare
+    from clients.steering.recommendation import Recommendation
     from sim_core.gridlock import Gridlock
 
     prepare(out)
@@ -95,6 +96,8 @@ def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> 
         typer.echo(f"note: {note}", err=True)
     for fault in summary.get("faults", ()):
         typer.echo(f"detector {fault['sensor']} is {fault['status']} from t = {fault['since']:g}: {fault['reason']}")
+    for recommendation in summary.get("steering", ()):
+        typer.echo(str(Recommendation(**recommendation)))
     for gridlock in summary.get("gridlocks", ()):
         typer.echo(f"warning: {Gridlock(**gridlock)}", err=True)
     if rollbacks := summary.get("rollbacks"):

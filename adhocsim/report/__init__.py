@@ -10,6 +10,7 @@ from adhocsim.report.comparisons import comparisons
 from adhocsim.report.page import Block, page
 from adhocsim.running.comparison import Comparison
 from adhocsim.running.records import LinkLog, Record
+from clients.traffic.costs import verdict
 from sim_core.network import Network
 from sim_core.toll import QueueLength
 
@@ -29,6 +30,7 @@ def of_run(summary: dict[str, Any], record: Record, comparison: Comparison | Non
         [
             _headlines(summary, record),
             _gridlocks(summary),
+            _steering(record),
             *(comparisons(record, comparison) if comparison else ()),
             *accuracy.by_horizon(record),
             *accuracy.worst_stations(record),
@@ -122,6 +124,15 @@ def _gridlocks(summary: dict[str, Any]) -> Block | None:
     ]
     text = "Queues waited for one another, so flows and delays around these junctions say little from then on."
     return blocks.table("Gridlock", text, ("Junctions", "From", "Cleared", ">Links at a standstill"), rows)
+
+
+def _steering(record: Record) -> Block | None:
+    rows = [
+        ({"time": item.time}, item.title, verdict(item.delay_veh_h), "yes" if item.applied else "no")
+        for item in record.recommendations
+    ]
+    text = "Each response was tried as a what-if first, against going on as before."
+    return blocks.table("Steering", text, ("When", "Response", "Expected", "Applied"), rows)
 
 
 def _timeline(record: Record) -> Block:

@@ -87,6 +87,7 @@ def simulated(scenario: Scenario, network: Network, links: LinkLog, **more: Any)
         "start": 0,
         "end": links.edges[-1],
         "links": len(links.links),
+        "delay_veh_h": round(float(links.delay_veh_h.sum()), 2),
         "gridlocks": [gridlock.model_dump(mode="json") for gridlock in links.gridlocks.found],
         "notes": [*network.notes, *ignored_controls(network, [scenario.engine])],
         **more,

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adhocsim.scenario.plan import Plan
+from clients.steering.recommendation import Recommendation
+from clients.traffic.costs import DELAY, costs, free_ms
 from sim_core.controller import total
 from sim_core.engines.base import Floats, Tally
 from sim_core.gridlock import GridlockWatch
@@ -45,6 +47,9 @@ class LinkLog:
         self.quantities: dict[str, list[Floats]] = {"flow": [], "speed": [], "density": [], "queue": []}
         """For each interval, an array over the links. An empty link has no speed."""
         self.gridlocks = GridlockWatch(network)
+        self.delay_veh_h = np.zeros(len(self.links))
+        """The time lost on each link so far, and in waiting to enter it."""
+        self._free_ms = free_ms(network.links)
         self._now = 0.0
         self._interval = interval
         self._length_km = np.array([link.length_m for link in network.links]) / 1000
@@ -56,6 +61,7 @@ class LinkLog:
             x.sum(axis=0) for x in (tally.vehicle_metres, tally.vehicle_seconds, tally.queued_seconds)
         )
         self.gridlocks.add(self._now, now, 3.6 * metres / np.maximum(driven_s, 1e-9), queued_s, held)
+        self.delay_veh_h += costs(tally, now - self._now, self._free_ms)[DELAY].mean(axis=0)
         self._now = now
         self._pending.append(tally)
         if now % self._interval and not last:
@@ -90,6 +96,7 @@ class Record:
     """The simulated real world's. A replay has none."""
     forecasts: list[ForecastRow] = field(default_factory=list)
     rollbacks: list[Rollback] = field(default_factory=list)
+    recommendations: list[Recommendation] = field(default_factory=list)
     scores: list[Score] = field(default_factory=list)
     sensors: list[SensorState] = field(default_factory=list)
     faults: dict[tuple[str, str], tuple[float, str | None]] = field(default_factory=dict)

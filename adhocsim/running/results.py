@@ -18,6 +18,7 @@ COLUMNS = {
     "forecasts": ("issued_at", "variable", "start", "end", "value", "low", "high"),
     "rollbacks": ("id", "at", "process", "time", "cause", "variable", "parent"),
     "links": ("link", "start", "end", "flow", "speed", "density", "queue"),
+    "differences": ("start", "end", "base", "changed", "change"),
     "queue": ("time", "vehicles"),
 }
 _TEXT_COLUMNS = {"variable", "process", "cause", "link"}

@@ -39,6 +39,8 @@ def summarise(record: Record) -> dict[str, Any]:
             {"sensor": name, "status": status, "since": since, "reason": reason}
             for (name, status), (since, reason) in record.faults.items()
         ],
+        "delay_veh_h": round(float(record.links.delay_veh_h.sum()), 2) if record.links else None,
+        "steering": [item.model_dump(mode="json") for item in record.recommendations],
         "gridlocks": [lock.model_dump(mode="json") for lock in record.links.gridlocks.found] if record.links else [],
         "notes": [*plan.notes, *ignored_controls(plan.network, engines)],
     }

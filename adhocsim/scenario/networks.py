@@ -66,6 +66,8 @@ def build_network(scenario: Scenario, clock: Clock | None = None) -> Network:
             entries[link] = Entry(link=link, flow_vph=steps, law=demand.law)
         except ValidationError as error:
             raise InputError(f"demand.{link}: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from None
+    if scenario.steering:
+        scenario.steering.check(network)
     controls = (*network.controls, *scenario.controls)
     for number, control in enumerate(scenario.controls):
         try:
@@ -98,8 +100,8 @@ def _source(source: NetworkSource) -> Network:
         raise InputError("network.left_hand: is for a network that is read from a file")
     name = str(source.generator)
     generate: Callable[..., Network] = getattr(import_module(f"sim_core.generators.{name}"), name)
-    if source.size and name == "campus":
-        raise InputError("network.size: the campus comes in one size")
+    if source.size and name in ("campus", "suburb"):
+        raise InputError(f"network.size: the {name} comes in one size")
     return generate(source.size) if source.size else generate()
 
 

@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from clients.feeds.events import ScriptedEvent
+from clients.steering.options import SteeringOptions
 from sim_core.formats.read_options import ReadOptions
 from sim_core.laws import Exponential, Law
 from sim_core.network import Drivers, VehicleClass
@@ -38,7 +39,7 @@ Id = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is i
 class NetworkSource(Record):
     file: File | None = None
     """A .sumocfg, .net.xml, .osm or GMNS folder."""
-    generator: Literal["corridor", "motorway", "campus", "grid", "mesh", "city"] | None = None
+    generator: Literal["corridor", "motorway", "campus", "grid", "mesh", "city", "suburb"] | None = None
     size: Annotated[int, Field(gt=0, le=200)] | None = None
     length_unit: str | None = None
     left_hand: bool | None = None
@@ -135,6 +136,10 @@ class Scenario(Record):
     interval: Seconds | None = None
     """Of forecasts. By default a minute, or a replay's own."""
     horizon: Seconds = 1800
+    timezone: str | None = None
+    """Of the roads, such as Europe/Berlin. By default the detector files', or for a live world this machine's."""
+    holidays: tuple[str, ...] | None = None
+    """Regions such as US-UT, and dates such as "2027-12-24". By default the country of the time zone."""
     watch: tuple[Id, ...] = ()
     """Links, or variables such as queue:eb5."""
     compare: bool = False
@@ -169,6 +174,7 @@ class Scenario(Record):
     real_world: RealWorld = RealWorld()
     fleet: tuple[Group, ...] = ()
     events: tuple[ScriptedEvent, ...] = ()
+    steering: SteeringOptions | None = None
     toll: Toll | None = None
 
     @model_validator(mode="after")
