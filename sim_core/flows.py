@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterable, Mapping, Sequence
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from sim_core.network import Link, Network, Turn
 
 _MOST_LINKS_PASSED = 2000
 """Ends the sum for traffic that circles for ever."""
+_MOST_LINKS_TABULATED = 300
+"""Up to this size, a product with a dense table is quicker than following the traffic link by link."""
 _LAST_RESORT = 1e-2
 """A ramp that the map lacks is this much less likely to be busy than one that it shows. Any small number will do."""
 
@@ -31,16 +34,33 @@ class Flows:
         self.shares = self._own_shares = np.array([turn.share for turn in self._turns])
         self.fed = np.bincount(self.targets, minlength=len(links)) > 0
         """Whether any traffic turns into each link."""
+        self._tabulated = len(links) <= _MOST_LINKS_TABULATED
 
     def under(self, shares: Floats) -> Self:
         """The same turns with other shares."""
+        return self._with(self.sources, self.targets, shares)
+
+    def _with(self, sources: NDArray[np.intp], targets: NDArray[np.intp], shares: Floats) -> Self:
         other = copy(self)
-        other.shares = shares
+        other.sources, other.targets, other.shares, other._tabulated = sources, targets, shares, False
         return other
+
+    @cached_property
+    def _table(self) -> Floats:
+        """The reach of every link, as 1 + P + P² + … = (1 + P)(1 + P²)(1 + P⁴)…"""
+        table = np.eye(len(self.fed))
+        power = self.onward(table)
+        for _ in range(_MOST_LINKS_PASSED.bit_length()):
+            if power.max(initial=0) < 1e-9:
+                break
+            table, power = table + power @ table, power @ power
+        return table
 
     def changes(self) -> dict[str, dict[str, float]]:
         """By link and next link, the shares out of those links where any is not the network's own."""
         shares: dict[str, dict[str, float]] = {}
+        if self.shares is self._own_shares:
+            return shares
         changed = np.bincount(self.sources, self.shares != self._own_shares)[self.sources]
         for i in np.flatnonzero(changed).tolist():
             shares.setdefault(self._turns[i].source, {})[self._turns[i].target] = float(self.shares[i])
@@ -60,12 +80,12 @@ class Flows:
 
     def from_downstream(self, known: Floats) -> Floats:
         """The values that each link's traffic meets first where `known` is not NaN, each weighted by its share."""
-        against = copy(self)
-        against.sources, against.targets = self.targets, self.sources
-        return against.from_upstream(known)
+        return self._with(self.targets, self.sources, self.shares).from_upstream(known)
 
     def reach(self, links: NDArray[np.intp]) -> Floats:
         """[i, j]: the share of the traffic joining link j that passes `links[i]`."""
+        if self._tabulated:
+            return self._table[links]
         here = np.equal.outer(np.arange(len(self.fed)), links).astype(float)
         reached = here.copy()
         for _ in range(_MOST_LINKS_PASSED):
@@ -87,6 +107,8 @@ class Flows:
 
         Only the share `passing` of a link's flow reaches its end, and the share `entering` of what turns in stays.
         """
+        if self._tabulated and known is None and np.all(passing == 1) and np.all(entering == 1):
+            return self._table @ added
         if known is not None:
             free = np.isnan(known)
             added, entering = np.where(free, added, known), entering * free

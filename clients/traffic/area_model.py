@@ -56,7 +56,7 @@ class AreaModel(Model):
         self._opens_s = -np.inf if opens_s is None else opens_s
         self._make_engine = make_engine
         self._flows = flows = Flows(area.links, area.turns, detours(area))
-        self._wiring = wiring = Wiring(area, flows.fed, coupled=coupled)
+        self._wiring = wiring = Wiring(area, flows.fed, coupled=coupled, mapped=opens_s is not None)
         self._estimator = Estimator(area)
         self._bottlenecks = Bottlenecks(area)
         self._predictable = self._bottlenecks.uninterrupted & ~rerouted(area)
@@ -70,11 +70,12 @@ class AreaModel(Model):
 
     def begin(self, start: float, end: float, known: Mapping[str, float]) -> None:
         """Warm up under the usual flows, then take the memory's densities wherever they are clearly different."""
-        given, anything = self._wiring.given(known), np.full(len(self.area.links), np.inf)
+        anything = np.full(len(self.area.links), np.inf)
         self.close()
         warm_up_s = min(max(start - self._opens_s, 1.0), WARM_UP_S)
         self._engine = engine = self._make_engine(self.area, start - warm_up_s)
         self._demand = Demand(self.area, self._flows, self._wiring, sets_shares="shares" in engine.obeys)
+        given = self._demand.expect(self._wiring.given(known), start, end)
         demand = self._demand.first_state(given)
         usual = given._replace(inflow_vph=np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph))
         controller = self._controls.controller
@@ -113,7 +114,8 @@ class AreaModel(Model):
 
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
         assert self._engine is not None
-        given, states, seconds = self._wiring.given(inputs, inputs.get(GROWTH, 1.0)), self.states, end - start
+        given = self._demand.expect(self._wiring.given(inputs), start, end, inputs.get(GROWTH, 1.0))
+        states, seconds = self.states, end - start
         loading = self._demand.load(states.demand, given)
         limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
         applied = self._inputs(loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))

@@ -4,6 +4,7 @@ Where the usual flow rises from one link to the next, the difference joins there
 So whatever happens to the traffic upstream reaches the links downstream, less what turns off on the way.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from clients.traffic.wiring import Given, Wiring
 from sim_core.area import Area
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
+from sim_core.network import Entry
 
 _RAMP_VARIATION = 0.2
 """How far the flow of one ramp, entry or turn is from usual on a given day, as a share."""
@@ -53,11 +55,22 @@ class Demand:
         """Unless the engine `sets_shares`, a ramp's traffic is made up for at the start of each branch."""
         self._flows = flows
         self._wiring = wiring
+        self._joining = {i: entry for i, entry in area.entries.items() if flows.fed[i]}
         alone = np.bincount(flows.targets, minlength=len(area.links)) == 1
         alone[list(area.entries)] = False
         # At a fork whose branches get no other traffic, their flows give the shares away.
         self._forks = (np.bincount(flows.sources, ~alone[flows.targets])[flows.sources] == 0) & sets_shares
         self._continuing = np.bincount(flows.sources, flows.shares)[flows.sources]
+
+    def expect(self, given: Given, start_s: float, end_s: float, growth: float = 1.0) -> Given:
+        """`growth` multiplies the usual flows, and the entries that neither a sensor nor a peer tells of."""
+        usual_vph = given.usual_vph
+        if self._wiring.mapped:
+            added_vph = np.nan_to_num(usual_vph)
+            added_vph[list(self._joining)] = [_mean_vph(entry, start_s, end_s) for entry in self._joining.values()]
+            usual_vph = self._flows.steady(added_vph)
+        untold = (given.inflow_vph == given.usual_vph) & np.isnan(given.flow_vph)
+        return given._replace(inflow_vph=given.inflow_vph * np.where(untold, growth, 1), usual_vph=growth * usual_vph)
 
     def first_state(self, given: Given) -> DemandState:
         nothing = np.zeros(len(given.inflow_vph))
@@ -86,7 +99,8 @@ class Demand:
         branches_vph = np.bincount(flows.sources, flow_vph[flows.targets])[flows.sources]
         shares = self._continuing * flow_vph[flows.targets] / np.maximum(branches_vph, 1.0)
         differs = np.bincount(flows.sources, np.abs(shares - flows.shares) * branches_vph >= 1)[flows.sources] > 0
-        return flows.under(np.where(self._forks & differs, shares, flows.shares))
+        changed = self._forks & differs
+        return flows.under(np.where(changed, shares, flows.shares)) if changed.any() else flows
 
     def age(self, state: DemandState, given: Given, seconds: float) -> DemandState:
         """The state after an interval, before its counts are taken in."""
@@ -124,3 +138,8 @@ class Demand:
         first_vph = flows.explain(*evidence, joining, turning)
         correction_vph = flows.explain(*evidence, joining + unknown * first_vph**2, turning)
         return DemandState(counted_s, excess_vph, entering_vph, correction_vph)
+
+
+def _mean_vph(entry: Entry, start_s: float, end_s: float) -> float:
+    edges = [start_s, *(time for time, _ in entry.flow_vph if start_s < time < end_s), end_s]
+    return sum(entry.rate_vph(a) * (b - a) for a, b in pairwise(edges)) / (end_s - start_s)

@@ -46,7 +46,7 @@ class TrafficDocument(Record):
     coupled: bool = True
     """If not, clients read no estimates."""
     opens_s: int | None = None
-    """The roads are empty until then, as in a SUMO scenario. Real roads never were."""
+    """Set if the real world is simulated. Its roads are empty until then, and have no ramps that the network lacks."""
 
     @model_validator(mode="before")
     @classmethod

@@ -41,12 +41,14 @@ def detours(area: Area) -> set[str]:
 class Wiring:
     """A link's flow is published if traffic of the area turns into it, and else read. Never both."""
 
-    def __init__(self, area: Area, fed: Mask, *, coupled: bool) -> None:
+    def __init__(self, area: Area, fed: Mask, *, coupled: bool, mapped: bool) -> None:
+        """If the network is `mapped` with all its ramps, the usual flows of inner links have nothing to add."""
         self._links = [link.id for link in area.links]
         self._cells: dict[str, int] = {}
         network, view = area.network, "all" if coupled else "sensors"
         turned_into = {turn.target for turn in network.turns if turn.share} | detours(area)
         detected = {detector.link for detector in network.detectors}
+        self.mapped = mapped
         self.simulated = np.arange(len(area.links)) < area.simulated
         self.boundary = np.array([link in turned_into for link in self._links])
         self.read = self.simulated & ~fed
@@ -56,7 +58,7 @@ class Wiring:
 
         shared = {
             **self._ask("inflow_vph", "flow", self.read, zeros, view=view),
-            **self._ask("usual_vph", "flow", used, view="usual", logged=False),
+            **self._ask("usual_vph", "flow", self.read if mapped else used, view="usual", logged=False),
         }
         self.initial = shared | {
             **self._ask("density_vpkm", "density", self.simulated, view=view, logged=False),
@@ -94,16 +96,11 @@ class Wiring:
             self._cells[name] = first + i
         return asked
 
-    def given(self, values: Mapping[str, float], growth: float = 1.0) -> Given:
-        """`growth` multiplies the usual flows, and the entries that neither a sensor nor a peer tells of."""
+    def given(self, values: Mapping[str, float]) -> Given:
         table = np.full(len(Given._fields) * len(self._links), np.nan)
         own = [name for name in values if name in self._cells]
         table[[self._cells[name] for name in own]] = [values[name] for name in own]
-        given = Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
-        if growth != 1:
-            given.inflow_vph[(given.inflow_vph == given.usual_vph) & np.isnan(given.flow_vph)] *= growth
-            given.usual_vph[:] *= growth
-        return given
+        return Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
 
     def publish(self, variables: LinkVariables, sparse: Mapping[str, Floats]) -> Observed:
         """Of the `sparse` quantities, zeros are left out."""

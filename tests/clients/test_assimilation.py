@@ -12,6 +12,7 @@ USUAL_VPH = 2400
 class Motorway:
     def __init__(self, usual=None):
         document, self.usual = make_plan(load_scenario("incident")).document, usual or {}
+        document = document.model_copy(update={"opens_s": None})
         self.model, self.now = document.model("test", Assignment(nodes=tuple(document.network.node), engine="queue")), 0
         self.model.begin(0, 300, self.inputs(self.model.initial, {}, {}))
 

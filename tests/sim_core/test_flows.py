@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from sim_core.filling import fill
 from sim_core.flows import balance
 from sim_core.generators.motorway import motorway
 from sim_core.network import Link, Node, Turn
@@ -42,3 +43,16 @@ def test_a_counted_off_ramp_takes_its_traffic_from_the_main_road():
 
 def test_traffic_appears_along_a_road_that_has_no_ramps():
     assert balanced(motorway(), eb2=2400, eb6=3200)["eb4"] == pytest.approx(2800, abs=5)
+
+
+def test_traffic_takes_time_to_reach_the_far_end_of_an_empty_road():
+    starts, flows = fill(motorway(), 0, 1800)
+    assert starts.tolist() == [0, 300, 600, 900, 1200, 1500]
+    assert flows[0].tolist() == [2400] * 6
+    assert flows[10, 2:].tolist() == [2400] * 4
+    # What eb10 has missed is what stands on the 6 km before it, at 2400 veh/h and 100 km/h.
+    assert (2400 - flows[10]).sum() / 12 == pytest.approx(2400 / 100 * 6, rel=0.03)
+
+
+def test_a_short_road_has_its_steady_flows_after_a_warm_up():
+    assert (fill(motorway(), -600, 3600)[1] == 2400).all()
