@@ -10,6 +10,7 @@ from clients.traffic.area_controls import AreaControls
 from clients.traffic.blockages import Comparison
 from clients.traffic.bottlenecks import Bottlenecks, BottleneckState
 from clients.traffic.control_variate import SamplingError, follow_sampling_error, rerouted
+from clients.traffic.costs import costs, free_ms, places
 from clients.traffic.counts import counting_variance
 from clients.traffic.demand import Demand, DemandState, Loading
 from clients.traffic.effects import Effects, trace_effects
@@ -64,6 +65,7 @@ class AreaModel(Model):
         self._most_vph = np.minimum(2 * self._estimator.saturation_vph, [0.999 * law.max_vph for law in area.laws])
         self._controls = controls = AreaControls(area, coupled=coupled)
         self.inputs, self.initial = wiring.inputs | controls.inputs, wiring.initial | controls.initial
+        self.places, self._free_ms = places(area), free_ms(area.links)
         self.review = GrowthReview(area)
         units = np.equal.outer(np.arange(len(area.links)), np.flatnonzero(wiring.uncertain)).astype(float)
         self._reach_squared = flows.steady(units) ** 2
@@ -120,6 +122,7 @@ class AreaModel(Model):
         limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
         applied = self._inputs(loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))
         self.tally = tally = self._controls.advance(self._engine, end, applied, inputs)
+        self._costs = costs(tally, seconds, self._free_ms)
         controlled = self._controls.causes(inputs, start, end)
 
         variables = self._estimator.estimate(tally, seconds, applied.inflow_vph, states.sampling_error.waiting)
@@ -199,6 +202,9 @@ class AreaModel(Model):
 
     def heeds(self, variable: str) -> bool:
         return self._controls.heeds(variable)
+
+    def costs(self) -> Mapping[str, Floats]:
+        return self._costs
 
     def snapshot(self) -> Any:
         if not self._engine:
