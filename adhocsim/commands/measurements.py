@@ -50,15 +50,16 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
 
 @with_reading_flags
 def measurements(
-    file: Annotated[Path, typer.Argument(help="A CSV, gzip, xlsx, Parquet or SUMO induction loop file.")],
+    file: Annotated[Path, typer.Argument(help="A CSV, gzip, xlsx, Parquet, SUMO or DATEX II file.")],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a .csv or .parquet file instead.")] = None,
+    site_table: Annotated[Path | None, typer.Option(metavar="FILE", help="The site table of a DATEX II file.")] = None,
     *,
     reading: ReadOptions,
 ) -> None:
     """Print any detector file in the plain layout: time,detector,count,speed_kmh."""
     from sim_core.formats.detectors import read_measurements
 
-    found = read_measurements(file, reading)
+    found = read_measurements(file, reading, site_table=site_table)
     for note in found.notes:
         typer.echo(f"note: {note}", err=True)
     if out:

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from sim_core.estimation.demand import GOOD_GEH, Estimate
 from sim_core.estimation.roads import Floats, Indexes, Place, Roads
 
-_BUSIEST_FRONTAGE = 5.0
+_BUSIEST_FRONTAGE = 20.0
 """A street may start or end this many times the usual number of trips."""
 _LINKS_CHECKED = 20_000
 """Over all hours. A large network is checked in its busiest hours only."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from sim_core.errors import InputError
 from sim_core.estimation.counts import QUARTER_S, QUARTERS, Counts, levels
-from sim_core.estimation.fitting import fit, geh
+from sim_core.estimation.fitting import TRUST, fit, geh
 from sim_core.estimation.roads import Floats, Indexes, Place, Roads
 from sim_core.estimation.trips import Trips, plausible_trips
 from sim_core.network import Entry, Network
@@ -104,11 +104,15 @@ def estimate(network: Network, counts: Counts) -> Estimate:
     hours = np.flatnonzero(~np.isnan(hourly_vph).all(axis=1))
     trips = plausible_trips(roads, counted)
     passes = trips.passes[counted]
-    trips = trips._replace(usual_vph=fit(passes, trips.usual_vph, levels(hourly_vph)[1]))
-    flows = [fit(passes, trips.usual_vph, hourly_vph[hour]) for hour in hours] if hours[1:].size else [trips.usual_vph]
+    count_vph, missed = hourly_vph[hours], np.isnan(hourly_vph[hours])
+    mean_vph = fit(passes, trips.usual_vph, count_vph.mean(axis=0)) if not missed.any(axis=0).all() else trips.usual_vph
+    # A place that missed an hour is taken to have risen and fallen with the others, but is hardly trusted.
+    filled_vph = np.where(missed, np.outer(*levels(count_vph)), count_vph)
+    flows = [fit(passes, mean_vph, *hour) for hour in zip(filled_vph, np.where(missed, 1.0, TRUST), strict=True)]
+    trips = trips._replace(usual_vph=np.mean(flows, axis=0))
     flow_vph = np.array([trips.passes @ each for each in flows])
     entering_vph = np.array([np.bincount(trips.origins, each, roads.size) for each in flows], float)
-    return Estimate(roads, counts.places, hours, hourly_vph[hours], flow_vph, entering_vph, shape, trips)
+    return Estimate(roads, counts.places, hours, count_vph, flow_vph, entering_vph, shape, trips)
 
 
 def guess(network: Network, total_vph: float | None = None) -> Network:

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from sim_core.estimation.roads import Floats
 from sim_core.estimation.trips import Matrix
 
-_TRUST = 100.0
+TRUST = 100.0
 """A count is missed by 1% for each factor of e by which meeting it changes its trips."""
 _MOST_STEPS = 60
 _CLOSE_GEH = 0.05
@@ -18,23 +18,23 @@ def geh(model_vph: Floats, count_vph: Floats) -> Floats:
     return statistic
 
 
-def fit(passes: Matrix, prior_vph: Floats, count_vph: Floats) -> Floats:
+def fit(passes: Matrix, prior_vph: Floats, count_vph: Floats, trust: Floats | float = TRUST) -> Floats:
     """The flow of each trip. `passes` is [count, trip], and a count that is NaN is left out.
 
     The prior is first scaled to the level of the counts. Then the flows minimise their relative entropy to it,
     plus the squared misses of the counts, each over its count. So no flow is negative, and vehicles are conserved.
     """
     known = ~np.isnan(count_vph)
-    passes, count_vph = passes[known], count_vph[known]
+    passes, count_vph, slack = passes[known], count_vph[known], ((count_vph + 1) / trust)[known]
     flow_vph = prior_vph * max(count_vph.sum(), 1e-3) / max((passes @ prior_vph).sum(), 1e-9)
     seen = np.flatnonzero(passes.sum(axis=0))
-    flow_vph[seen] = _solve(passes[:, seen], flow_vph[seen], count_vph)
+    flow_vph[seen] = _solve(passes[:, seen], flow_vph[seen], count_vph, slack)
     return flow_vph
 
 
-def _solve(passes: Matrix, prior_vph: Floats, count_vph: Floats) -> Floats:
+def _solve(passes: Matrix, prior_vph: Floats, count_vph: Floats, slack: Floats) -> Floats:
     """Newton's method on the dual, in which each count multiplies its trips by the exponential of its `pull`."""
-    by_trip, slack = passes.T.tocsr(), (count_vph + 1) / _TRUST
+    by_trip = passes.T.tocsr()
 
     def flows(pull: Floats) -> tuple[Floats, float]:
         flow_vph = prior_vph * np.exp(np.minimum(by_trip @ pull, 50))

@@ -27,8 +27,9 @@ _LANE_VPH = {
 }
 """The order of a lane's flow in a busy hour. Only where nothing is counted do they decide."""
 _CLASS_FROM_KMH = ((95, "motorway"), (75, "trunk"), (55, "primary"), (45, "tertiary"), (0, "residential"))
-_FRONTAGE_VPH_PER_KM = 30.0
-"""Trips that start, and that end, along one side of a street: some sixty homes' worth."""
+_FRONTAGE_VPH_PER_KM = 8.0
+"""Trips that start, and that end, along one side of a street. They are few, so that a count which the roads before
+it can explain is explained by them."""
 _TURN_S = {"straight": 0.0, "right": 4.0, "left": 8.0, "back": 30.0}
 _SIDE_STREET_DELAY = 0.3
 """Drivers take a side street to be this much slower than its limit says."""

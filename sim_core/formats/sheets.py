@@ -49,6 +49,8 @@ class Sheet:
     """The file is not Unicode, so only its ASCII characters can be trusted."""
     decimal_mark: str | None = None
     """Known where the file holds numbers and not their spelling."""
+    notes: tuple[str, ...] = ()
+    """What was left out or assumed in making a table of something else."""
 
     def check_room(self, rows: int, columns: int, bytes_per_cell: int = 8) -> None:
         """A few bytes can describe a huge sparse table, so its size is checked before it is made."""

@@ -194,10 +194,16 @@ class NamedTable(Table):
         optional: Sequence[str] = (),
         *,
         aliases: Mapping[str, str] | None = None,
+        sheets: Sequence[Sheet] = (),
     ) -> None:
-        """`aliases` has patterns for the keys that may stand in for a name: the best first, between spaces."""
+        """`aliases` has patterns for the keys that may stand in for a name: the best first, between spaces.
+
+        `sheets` are those of the file, if it has been opened already.
+        """
         aliases = {name: pattern for name, pattern in (aliases or {}).items() if name in (*required, *optional)}
-        sheet, header = _find_header(path, required, optional, aliases)
+        sheet, header = _find_header(
+            sheets or split_sheets(read_bytes(path, str(path)), str(path)), path, required, optional, aliases
+        )
         keys = _keys(header, aliases)
         for name in (*required, *optional):
             if keys.count(key(name)) > 1:
@@ -249,9 +255,8 @@ def _keys(row: Row, aliases: Mapping[str, str]) -> list[str]:
 
 
 def _find_header(
-    path: Path, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str]
+    sheets: Sequence[Sheet], path: Path, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str]
 ) -> tuple[Sheet, Row]:
-    sheets = split_sheets(read_bytes(path, str(path)), str(path))
     rows = [(sheet, row) for sheet in sheets for row in sheet.head]
     if not rows:
         raise InputError(f"{path}: is empty")

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -84,7 +85,23 @@ def _unmarked_encoding(data: bytes) -> str:
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
 
 
-def scan_xml(document: str | bytes, name: str, on_element: Callable[[str, dict[str, str]], None] | None = None) -> None:
+def is_xml(data: bytes) -> bool:
+    return data[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"<")
+
+
+def xml_document(data: bytes, name: str, encoding: str | None = None) -> str | bytes:
+    """The bytes as they are where the parser can be left to decode them, else the text."""
+    declared = re.match(rb"<\?xml[^>]*encoding=.(?!utf-?(16|32))", data, re.IGNORECASE)
+    return data if declared and not encoding else decode(data, name, encoding).lstrip()
+
+
+def scan_xml(
+    document: str | bytes,
+    name: str,
+    on_element: Callable[[str, dict[str, str]], None] | None = None,
+    on_end: Callable[[str], None] | None = None,
+    on_text: Callable[[str], None] | None = None,
+) -> None:
     """Check a document, passing on each element's tag and attributes. No entity is ever expanded."""
 
     def refuse_entity(*_: object) -> None:
@@ -92,7 +109,8 @@ def scan_xml(document: str | bytes, name: str, on_element: Callable[[str, dict[s
 
     parser = expat.ParserCreate()
     parser.EntityDeclHandler = refuse_entity
-    parser.StartElementHandler = on_element
+    parser.StartElementHandler, parser.EndElementHandler = on_element, on_end
+    parser.CharacterDataHandler, parser.buffer_text = on_text, True
     try:
         parser.Parse(document, True)
     except InputError:

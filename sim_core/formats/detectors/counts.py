@@ -30,7 +30,8 @@ def to_vehicles(layout: Layout, series: list[Series], values: Floats, start_s: F
 
     A running total gives the vehicles since the row before. `layout.totals` says whether there was one.
     """
-    stated = [_stated_unit(layout, each) for each in series]
+    units = {each: _stated_unit(layout, each) for each in set(series)}
+    stated = [units[each] for each in series]
     vehicles = np.empty_like(values)
     for unit in dict.fromkeys(stated):
         channels = [i for i, each in enumerate(stated) if each == unit]

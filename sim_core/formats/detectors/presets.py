@@ -95,6 +95,17 @@ PRESETS = (
         ReadOptions(detector_column="iu_ac", time_column="t_1h", stamp="end", interval_s=3600),
         columns="iu_ac,t_1h,q",
     ),
+    Preset(
+        "DATEX II measured data",
+        ReadOptions(
+            time_column="measurementTime",
+            count_column="vehicleFlowRate",
+            count_unit="vph",
+            speed_unit="kmh",
+            decimal="point",
+        ),
+        columns="measurementTime,vehicleFlowRate",
+    ),
     Preset("Madrid traffic measurements", ReadOptions(count_unit="vph"), columns="intensidad,ocupacion,carga"),
     Preset("an NDW export", ReadOptions(count_unit="vph"), columns="start_meetperiode,gem_intensiteit"),
     Preset("Darmstadt signal detectors", ReadOptions(columns="*Z"), columns="Datum,Uhrzeit,Bezeichnung,Intervall"),

@@ -1,6 +1,5 @@
 """From a file to measurements: open it, find its layout, read times and values, and put them on a grid."""
 
-import re
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from sim_core.formats import parquet
 from sim_core.formats.detectors.channels import read_channels, sum_lanes
 from sim_core.formats.detectors.counts import to_vehicles
 from sim_core.formats.detectors.dates import Blame
+from sim_core.formats.detectors.datex import is_datex, measured_sheet, read_site_table
 from sim_core.formats.detectors.documents import sumo_sheet
 from sim_core.formats.detectors.header import find_layout
 from sim_core.formats.detectors.intervals import place
@@ -22,21 +22,27 @@ from sim_core.formats.detectors.values import read_values
 from sim_core.formats.read_options import OpenQuestionError, ReadOptions, refusal, setting
 from sim_core.formats.sheets import Sheet, split_sheets
 from sim_core.formats.tables import Table
-from sim_core.formats.text import MAX_BYTES, decode, read_bytes
+from sim_core.formats.text import MAX_BYTES, is_xml, read_bytes, xml_document
 
 MAX_FILE_BYTES = 2**30
 _DEFAULTS = ReadOptions()
 
 
 def read_measurements(
-    source: Path | bytes, options: ReadOptions = _DEFAULTS, *, name: str = "", max_bytes: int = MAX_FILE_BYTES
+    source: Path | bytes,
+    options: ReadOptions = _DEFAULTS,
+    *,
+    name: str = "",
+    max_bytes: int = MAX_FILE_BYTES,
+    site_table: Path | None = None,
 ) -> Measurements:
     """Read a detector file of any supported kind, or refuse it with the cause and all the options that help.
 
     `name` stands for the file in messages. `max_bytes` limits both the unpacked file and each array made.
+    `site_table` is the DATEX II file that says what the values of measured data are.
     """
     name = name or ("the upload" if isinstance(source, bytes) else str(source))
-    file = _File(source, name, max_bytes)
+    file = _File(source, name, max_bytes, site_table)
     questions: list[str] = []
     while True:
         try:
@@ -59,9 +65,9 @@ def read_measurements(
 class _File:
     """Keeps what was read of a file, so that it can be tried with other options at little cost."""
 
-    def __init__(self, source: Path | bytes, name: str, max_bytes: int) -> None:
+    def __init__(self, source: Path | bytes, name: str, max_bytes: int, site_table: Path | None) -> None:
         self.path, self.name = None if isinstance(source, bytes) else source, name
-        self.sheets = lru_cache(maxsize=1)(partial(open_sheets, source, name, max_bytes))
+        self.sheets = lru_cache(maxsize=1)(partial(open_sheets, source, name, max_bytes, site_table=site_table))
         self._last: tuple[object, Table] | None = None
 
     def table(self, layout: Layout, wanted: set[int]) -> Table:
@@ -101,21 +107,26 @@ def _read(file: _File, options: ReadOptions) -> Measurements:
         # The first reading only opens the count. A bare time is when the counter was read, so it ends an interval.
         start_s, count, speed_kmh = start_s[1:] - grid.interval_s * grid.by_start, count[1:], speed_kmh[1:]
     detectors, count, speed_kmh = sum_lanes(layout, channels, count, speed_kmh)
-    notes = tuple(dict.fromkeys(layout.notes + table.notes))
+    notes = tuple(dict.fromkeys([*layout.sheet.notes, *layout.notes, *table.notes]))
     return Measurements(grid.origin, grid.interval_s, detectors, start_s, count, speed_kmh, notes)
 
 
 def open_sheets(
-    source: Path | bytes, name: str, max_bytes: int = MAX_FILE_BYTES, encoding: str | None = None
+    source: Path | bytes,
+    name: str,
+    max_bytes: int = MAX_FILE_BYTES,
+    encoding: str | None = None,
+    site_table: Path | None = None,
 ) -> list[Sheet]:
     data = read_bytes(source, name, max_bytes)
     if not data.startswith(parquet.MAGIC):
         # Only a large file earns a large table.
         max_bytes = min(max_bytes, max(MAX_BYTES, 8 * len(data)))
-    start = data[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if start.startswith(b"<"):
-        declares = re.match(rb"<\?xml[^>]*encoding=.(?!utf)", data, re.IGNORECASE) and not encoding
-        return [sumo_sheet(data if declares else decode(data, name, encoding).lstrip(), name, max_bytes)]
+    if is_xml(data):
+        document = xml_document(data, name, encoding)
+        if is_datex(document):
+            return [measured_sheet(document, name, read_site_table(site_table) if site_table else {}, max_bytes)]
+        return [sumo_sheet(document, name, max_bytes)]
     return split_sheets(data, name, encoding, max_bytes)
 
 

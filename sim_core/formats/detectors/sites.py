@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_core.errors import InputError
+from sim_core.formats.detectors.datex import is_site_table, positions_sheet
 from sim_core.formats.numerals import MISSING, parse_number
 from sim_core.formats.tables import NamedTable, key, quoted
 from sim_core.network import Detector, Network
@@ -63,17 +64,19 @@ def site_notes(sites: list[Site]) -> list[str]:
     placed, doubtful = [site for site in sites if site.point], [site for site in sites if site.match.doubt]
     matched = sum(site.match.link is not None for site in placed)
     notes = [f"Detectors that were matched to a link by position: {matched} of {len(placed)}."] if placed else []
+    doubtful.sort(key=lambda site: site.match.link is None)
     for site in doubtful[:20]:
         where = f"on link {quoted(site.match.link)}" if site.match.link else "on no link"
         rival = f" ({quoted(site.match.rival)})" if site.match.rival else ""
         notes.append(f"Warning: the detector {quoted(site.detector)} is {where}, but {site.match.doubt}{rival}.")
-    if more := doubtful[20:]:
-        notes.append(f"Warning: these are doubtful too: {', '.join(quoted(site.detector) for site in more)}.")
+    if more := [quoted(site.detector) for site in doubtful[20:] if site.match.link]:
+        notes.append(f"Warning: these are doubtful too: {', '.join(more)}.")
     return notes
 
 
 def locate_sites(path: Path, network: Network | None) -> list[Site]:
-    table = NamedTable(path, ("detector",), [*_ALIASES][1:], aliases=_ALIASES)
+    sheets = [positions_sheet(path)] if is_site_table(path) else []
+    table = NamedTable(path, ("detector",), [*_ALIASES][1:], aliases=_ALIASES, sheets=sheets)
     if not table.lines:
         raise InputError(f"{path}: has a header but no detectors")
     axes = next((pair for pair in (("longitude", "latitude"), ("x", "y")) if table.index.keys() >= set(pair)), None)
