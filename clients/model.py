@@ -45,6 +45,8 @@ class Model(ABC):
     resting: Mapping[str, float] = {}
     """Prefixes of the variables that `observe` may leave out, each with the value that they then have."""
     review: Review | None = None
+    places: Mapping[str, float] = {}
+    """Where its `costs` arise, each with the weight of its word against other models of the same place."""
 
     @abstractmethod
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
@@ -64,6 +66,14 @@ class Model(ABC):
 
     def begin(self, start: float, end: float, known: Mapping[str, float]) -> None:  # noqa: B027 - optional
         """Start, or start over, at `start`, given the mean of each of `initial` over the first interval."""
+
+    def costs(self) -> Mapping[str, Any]:
+        """What the last `advance` cost, for what-ifs to add up: by name, an array of [replication, place]."""
+        return {}
+
+    def heeds(self, variable: str) -> bool:
+        """Whether a member of a family that it reads can change what it does. If not, a what-if spares it the work."""
+        return True
 
     def successor(self, now: float) -> "Model | None":
         """A model to take over from `now`, for one whose area moves. This one is restored to `now` first."""

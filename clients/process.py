@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from clients.branching import BranchRunner
 from clients.model import Model, as_inputs
 from clients.trajectory import Step, Trajectory, columns
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
-from stm_server.protocol import calls
+from stm_server.protocol import branches, calls
 from stm_server.protocol.base import MAX_EXTENSION
 from stm_server.protocol.errors import NotFoundError, ReconfiguredError, RolledBackError, StmError, UnavailableError
 from stm_server.protocol.replies import WorldState
@@ -36,6 +37,7 @@ class LogicalProcess:
         self.model = model
         self._transport = transport
         self._threaded = threaded
+        self._branches = BranchRunner()
         self._joined = False
         self._epoch = self._serial = self._digest = 0
         self._firm = 0
@@ -56,6 +58,8 @@ class LogicalProcess:
         self._digest = (await insist(self._transport, calls.GetDigest(), also=(NotFoundError,))).digest
         self._world = await insist(self._transport, calls.GetWorld(), also=(NotFoundError,))
         joined = await insist(self._transport, calls.Join(name=self.name))
+        # Asking once tells the server to count on this process for what-ifs.
+        await insist(self._transport, branches.GetTask(process=self.name, epoch=joined.epoch))
         if self._now == -math.inf:
             self._take_over(self.model)
         elif self._world.now < self._now or self._world.interval != self._trajectory.interval:
@@ -124,9 +128,20 @@ class LogicalProcess:
         until = (self._number(self._now) + 1) * self._world.interval
         timeout = min(_POLL_S, self._world.lease / 2)
         clock = await self._transport.send(
-            calls.Wait(process=self.name, epoch=self._epoch, until=until, digest=self._digest, timeout=timeout)
+            calls.Wait(
+                process=self.name, epoch=self._epoch, until=until, digest=self._digest, branches=True, timeout=timeout
+            )
         )
         self._hear(clock.now)
+        if clock.now < until:
+            await self._serve_branch()
+
+    async def _serve_branch(self) -> None:
+        """Do one task of a what-if. This comes only after running ahead, so the live world always goes first."""
+        me: dict[str, Any] = {"process": self.name, "epoch": self._epoch}
+        if task := (await self._transport.send(branches.GetTask(**me))).task:
+            answer = await self._compute(self._branches.serve, task, self._trajectory)
+            await self._transport.send(branches.FinishTask(**me, id=task.id, round=task.round, **answer))
 
     async def _run_ahead(self) -> None:
         """Bring everything from the first interval that is not firm up to the horizon, in one read and one write."""

@@ -11,6 +11,7 @@ from sim_core.errors import InputError
 class Step(NamedTuple):
     inputs: Mapping[str, float]
     outputs: Mapping[str, float | tuple[float, float]]
+    costs: Mapping[str, Any]
 
 
 class Trajectory:
@@ -46,6 +47,15 @@ class Trajectory:
                 self._compute(number, given)
         return [self.steps[number] for number in range(first, first + len(inputs))]
 
+    def checkpoint(self, number: int) -> Any:
+        return self._checkpoints[number]
+
+    def excursion(self, checkpoint: Any, first: int, inputs: Sequence[Mapping[str, float]]) -> list[Step]:
+        """Run from a checkpoint under other inputs, and keep nothing of it."""
+        self._position = None
+        self.model.restore(checkpoint)
+        return [self._step(number, given) for number, given in enumerate(inputs, first)]
+
     def forget(self, before: int) -> None:
         for number in [number for number in self._checkpoints if number < before]:
             del self._checkpoints[number]
@@ -57,10 +67,13 @@ class Trajectory:
         while self.steps.pop(later, None):
             later += 1
             del self._checkpoints[later]
-        self.model.advance(number * self.interval, (number + 1) * self.interval, inputs)
-        self.steps[number] = Step(inputs, dict(self.model.observe()))
+        self.steps[number] = self._step(number, inputs)
         self._checkpoints[number + 1] = self.model.snapshot()
         self._position = number + 1
+
+    def _step(self, number: int, inputs: Mapping[str, float]) -> Step:
+        self.model.advance(number * self.interval, (number + 1) * self.interval, inputs)
+        return Step(inputs, dict(self.model.observe()), self.model.costs())
 
 
 def columns(

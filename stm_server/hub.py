@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 from itertools import islice
 from typing import Any, cast
 
+from stm_server.branching import Branches
 from stm_server.forecasting.past import Tabulation
 from stm_server.hosted import HostedWorld, Order
 from stm_server.journal import Journal
@@ -18,7 +19,8 @@ from stm_server.journal.archive import Selection
 from stm_server.memory.measurements import HOUR, MEMORY_S
 from stm_server.memory.world import World
 from stm_server.protocol import calls
-from stm_server.protocol.base import MAX_WORLDS
+from stm_server.protocol.base import MAX_WORLDS, Message
+from stm_server.protocol.branches import BranchCall, GetBranch
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError, StmError, UnavailableError
 from stm_server.protocol.replies import Event, Past
@@ -29,6 +31,7 @@ _TICK_S = 0.25
 _BREATH_S = 0.001
 """Unlike a bare yield, this lets a request through all its stages."""
 _ANYTHING = ("anything", "")
+_BRANCHES = ("branches", "")
 _CLOCK = ("clock", "")
 _SETTINGS = ("settings", "")
 _MEASUREMENTS = ("measurement", "")
@@ -41,6 +44,7 @@ class _Host:
     """One world, and who is waiting on it."""
 
     hosted: HostedWorld
+    branches: Branches = field(default_factory=Branches)
     removed: bool = False
     heard: dict[str, float] = field(default_factory=dict)
     """When each process last called."""
@@ -106,6 +110,9 @@ class Hub:
         """A world to look at. Only `call` may change it."""
         return self._host(name).world
 
+    def branches(self, name: str) -> Branches:
+        return self._host(name).branches
+
     async def call(self, name: str, call: Call[Reply], key: str | None = None, caller: str | None = None) -> Reply:
         """Carry out a call, first waiting if it is a long poll. A `caller` acts only as its own processes."""
         if isinstance(call, calls.Configure):
@@ -116,6 +123,10 @@ class Hub:
         host.hosted.check(order)
         if isinstance(call, calls.ProcessCall) and call.process in host.world.processes:
             host.heard[call.process] = time.monotonic()
+        if isinstance(call, BranchCall):
+            return cast(Reply, await self._branch(host, call, key and f"{caller}\n{key}"))
+        if isinstance(call, calls.Join):
+            host.branches.dismiss(call.name)
         if call.mutates:
             return await self._submit(host, order)
         if isinstance(call, calls.Wait):
@@ -201,14 +212,33 @@ class Hub:
                     if not self._idle or host.removed:
                         return
 
+    async def _branch(self, host: _Host, call: BranchCall[Any], key: str | None) -> Message:
+        def review() -> None:
+            for process in host.branches.review(host.world):
+                host.wake(("process", process))
+
+        def ready(number: int) -> bool:
+            review()
+            return self._ended(host) or not host.branches.is_running(number)
+
+        if isinstance(call, GetBranch):
+            await host.until(lambda: ready(call.id), call.timeout, _BRANCHES, _ANYTHING)
+        reply = host.branches.answer(call, host.world, key)
+        review()
+        host.wake(_BRANCHES)
+        return reply
+
     async def _poll(self, host: _Host, call: calls.Wait) -> None:
         world = host.world
         process = world.process(call.process, call.epoch)
+        if call.branches:
+            host.branches.enlist(process.name)
 
         def ready() -> bool:
             gone = self._ended(host) or world.processes.get(call.process) is not process
             reconfigured = call.digest is not None and call.digest != world.digest
             news = reconfigured or call.revision not in (None, world.revision)
+            news = news or (call.branches and host.branches.has_task(process.name))
             return gone or news or process.epoch != call.epoch or (call.until is not None and world.now >= call.until)
 
         topics = [_CLOCK, _SETTINGS, ("process", process.name), *[_MEASUREMENTS] * (call.revision is not None)]

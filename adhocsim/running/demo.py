@@ -13,6 +13,7 @@ from adhocsim.running.fleet import Fleet
 from adhocsim.running.live import run_real_world
 from adhocsim.running.runner import settle
 from adhocsim.scenario.plan import Plan
+from clients.steering.loop import Steering
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
 from stm_server.protocol.replies import Rollback
@@ -37,6 +38,9 @@ async def demo(plan: Plan, speed: float, port: int, console: Console) -> None:
                 await settle(transport)
             await narrator.tell_forecast()
             helpers.extend(map(asyncio.create_task, (fleet.follow(transport), narrator.follow())))
+            if plan.scenario.steering:
+                steering = Steering(plan.document.network, plan.scenario.steering, connect("steering"))
+                helpers.append(asyncio.create_task(steering.run(lambda item: console.print(str(item), style="green"))))
 
         try:
             await run_real_world(plan, connect("real world"), speed, ready)

@@ -18,7 +18,7 @@ from clients.process import LogicalProcess
 from clients.transport import MemoryTransport
 from sim_core.errors import InputError
 from stm_server.hub import Hub
-from stm_server.protocol import calls
+from stm_server.protocol import branches, calls
 from stm_server.protocol.base import Message
 
 _Result = TypeVar("_Result")
@@ -95,6 +95,26 @@ class Sandbox:
         """The rollbacks so far, with the columns of rollbacks.csv."""
         items = self._send(calls.GetRollbacks()).items
         return as_array("rollbacks", [[getattr(item, name) for name in COLUMNS["rollbacks"]] for item in items])
+
+    def what_if(self, *changes: Mapping[str, Any]) -> dict[str, NDArray[np.void]]:
+        """What these measurements would change, leaving the world as it is. Each holds the arguments of `measure`.
+
+        For each variable that differs, there is a row for every interval up to the horizon, with `start`, `end`,
+        `base`, `changed` and `change`.
+        """
+        opening = _checked(branches.OpenBranch, changes=[_checked(calls.Report, **change) for change in changes])
+        branch = self._send(opening)
+        while branch.state == "running":
+            branch = self._send(branches.GetBranch(id=branch.id, timeout=1))
+        self._send(branches.CloseBranch(id=branch.id))
+        if branch.state == "failed":
+            raise InputError(branch.notes[0])
+        starts, tables = branch.start + branch.step * np.arange(branch.steps), {}
+        for name, pair in branch.variables.items():
+            base, changed = np.array([pair.base, pair.changed], float)
+            columns = [starts, starts + branch.step, base, changed, changed - base]
+            tables[name] = as_array("differences", np.transpose(columns).tolist())
+        return tables
 
     def close(self) -> None:
         if not self._loop.is_closed():

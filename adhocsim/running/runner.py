@@ -11,6 +11,7 @@ from adhocsim.running.records import LinkLog, Record
 from adhocsim.scenario.plan import Plan
 from clients.feeds.real_world import RealWorld
 from clients.feeds.realities import Simulation
+from clients.steering.loop import Steering
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
 from stm_server.protocol.replies import Rollback
@@ -32,6 +33,8 @@ async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None,
     record = Record(plan, links=LinkLog(plan.network, plan.interval) if isinstance(reality, Simulation) else None)
     # Without threads, clients start in turn anyway. With them, chance would decide whose estimates each reads first.
     in_turn = partial(settle, observer) if threaded else None
+    options = plan.scenario.steering
+    steering = Steering(plan.document.network, options, connect("steering")) if options else None
     try:
         await insist(observer, plan.configure)
         await real_world.resume()
@@ -39,6 +42,9 @@ async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None,
             while True:
                 await fleet.update(real_world.now, in_turn)
                 await settle(observer)
+                if steering and real_world.now < plan.end:
+                    record.recommendations += await steering.review()
+                    await settle(observer)
                 if (real_world.now - plan.start) % plan.interval == 0:
                     await _take_notes(record, observer)
                 if real_world.now >= plan.end:

@@ -17,6 +17,7 @@ import uvicorn
 from adhocsim.web.app import create_app
 from adhocsim.web.listening import url_of
 from adhocsim.web.tokens import read_tokens
+from adhocsim.web.traffic import ROLES
 from sim_core.errors import InputError
 from sim_core.formats.export import csv_chunks
 from stm_server.http.access import Access
@@ -74,7 +75,7 @@ def serve_until_stopped(
     log_level: str,
     as_child: bool,
 ) -> None:
-    access = Access(read_tokens(tokens) if tokens else None, hosts, {"POST /incidents": "sensor"})
+    access = Access(read_tokens(tokens) if tokens else None, hosts, ROLES)
     _log_as_json("warning" if as_child else log_level)
     gc.disable()  # Loading a store makes no garbage, and takes twice as long with the collector looking for some.
     with _open(data, retention_days) as journal:

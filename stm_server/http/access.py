@@ -11,7 +11,7 @@ from pydantic import Field
 from stm_server.protocol.base import Message
 from stm_server.protocol.errors import DeniedError
 
-Role = Literal["viewer", "sensor", "simulator", "admin"]
+Role = Literal["viewer", "sensor", "operator", "simulator", "admin"]
 
 _ROLES: dict[str, Role] = {
     "POST /tables": "viewer",
@@ -27,6 +27,10 @@ _ROLES: dict[str, Role] = {
     "DELETE /writes": "simulator",
     "POST /series": "simulator",
     "POST /outlooks": "simulator",
+    "GET /tasks": "simulator",
+    "POST /tasks": "simulator",
+    "POST /branches": "operator",
+    "DELETE /branches": "operator",
 }
 """By method and the first step of the path under a world. Any other GET needs a viewer, and all else an admin."""
 
@@ -82,7 +86,7 @@ class Access:
         if holder is None:
             raise UnknownCallerError("this server does not know that token")
         name, role = holder
-        if role != "admin" and needed not in ("viewer", role):
+        if role != "admin" and needed not in ("viewer", role) and (role, needed) != ("operator", "sensor"):
             raise DeniedError(f"this needs the role {needed}, and the token of {name!r} has the role {role}")
         return None if role == "admin" else name
 

@@ -17,7 +17,7 @@ from stm_server.http.openapi import MEASURE_BODY, body_of
 from stm_server.hub import Hub
 from stm_server.journal import Journal
 from stm_server.journal.archive import FORECAST_COLUMNS, MEASUREMENT_COLUMNS, Row, Selection
-from stm_server.protocol import calls, replies
+from stm_server.protocol import branches, calls, replies
 from stm_server.protocol.base import Message, Name, Serial, WorldName
 from stm_server.protocol.errors import InvalidError, NotFoundError
 from stm_server.protocol.settings import Settings
@@ -65,6 +65,7 @@ _PLAIN_CALLS: tuple[type[calls.Call[Any]], ...] = (
     calls.GetDetail,
     calls.Release,
     calls.Leave,
+    *branches.CALLS,
 )
 
 

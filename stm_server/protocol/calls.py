@@ -159,6 +159,8 @@ class Wait(ProcessCall[replies.Clock]):
     """Also end, with 412, once the settings have another digest."""
     revision: Serial | None = None
     """Also end once the measurements have another revision."""
+    branches: bool = False
+    """The process serves what-ifs. Also end when there is a task for it."""
     timeout: Annotated[float, Field(ge=0, le=60)] = 0
 
 

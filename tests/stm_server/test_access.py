@@ -13,9 +13,18 @@ CHANGES = {
     "loop": {"post /measurements", "delete /measurements/{id}", "post /incidents"},
     "van": {
         *("post /processes", "delete /processes", "post /releases", "get /notices", "post /reads"),
-        *("post /writes", "delete /writes/{id}", "post /series/reads", "post /series/writes", "post /outlooks"),
+        *(
+            "post /writes",
+            "delete /writes/{id}",
+            "post /series/reads",
+            "post /series/writes",
+            "post /outlooks",
+            "get /tasks",
+            "post /tasks",
+        ),
     },
 }
+OPERATORS = {"post /branches", "delete /branches", "post /controls", "post /what-ifs"}
 ADMIN_ONLY = {"put ", "delete ", "put /clock"}
 
 
@@ -30,6 +39,7 @@ def guarded():
 
 async def test_every_route_admits_its_roles_and_no_others(guarded):
     restricted, checked = ADMIN_ONLY.union(*CHANGES.values()), set()
+    restricted |= OPERATORS
     for path, operations in guarded.app.openapi()["paths"].items():
         for method in operations if path.startswith(("/v1", "/metrics")) else ():
             route, url = f"{method} {path.removeprefix('/v1/worlds/{world}')}", path.format(world="absent", id=1)
