@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from clients.model import Model
+from clients.observations import Observations
 from clients.traffic.area_controls import AreaControls
 from clients.traffic.blockages import Comparison
 from clients.traffic.bottlenecks import Bottlenecks, BottleneckState
@@ -16,7 +17,7 @@ from clients.traffic.demand import Demand, DemandState, Loading
 from clients.traffic.effects import Effects, trace_effects
 from clients.traffic.growth import GROWTH, GrowthReview
 from clients.traffic.variables import Estimator, LinkVariables
-from clients.traffic.wiring import Given, Mask, Observed, Wiring, detours
+from clients.traffic.wiring import Given, Mask, Wiring, detours
 from sim_core.area import Area
 from sim_core.controller import Recent
 from sim_core.engines.base import Controls, Engine, Floats, Inputs, Tally
@@ -49,7 +50,7 @@ class AreaModel(Model):
     """Of the last interval."""
     _engine: Engine | None = None
     _demand: Demand
-    _observed: Observed
+    _observed: Observations
 
     def __init__(self, area: Area, make_engine: EngineFactory, *, coupled: bool, opens_s: float | None) -> None:
         """The options are those of the document."""
@@ -130,7 +131,7 @@ class AreaModel(Model):
         variables.flow[0] = np.maximum(variables.flow[0] - error.excess_vph, 0.0)
         variables.flow[1] = np.sqrt(variables.flow[1] ** 2 + self._inherited_variance(given, seconds))
         effects = self._trace_effects(loading, given, controlled, variables, seconds)
-        self._observed = self._wiring.publish(variables, effects._asdict()) | self._controls.published
+        self._observed = self._wiring.publish(variables, effects._asdict(), self._controls.published)
         demand = self._demand.age(states.demand, given, seconds)
         vehicles = tally.vehicles.mean(axis=0)
         self.states = LinkStates(vehicles, variables.speed[0], demand, states.bottlenecks, error, effects)
@@ -197,7 +198,7 @@ class AreaModel(Model):
         density_vpkm = np.where(np.isnan(given.density_vpkm), density_vpkm, given.density_vpkm)
         self.populate(density_vpkm * self._estimator.length_km, speed_kmh)
 
-    def observe(self) -> Observed:
+    def observe(self) -> Observations:
         return self._observed
 
     def heeds(self, variable: str) -> bool:

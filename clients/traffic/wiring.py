@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from clients.observations import Observation, Observations
 from clients.traffic.variables import LinkVariables
 from sim_core.area import Area
 from sim_core.engines.base import Floats
 from stm_server.protocol.calls import Input
 
 Mask = NDArray[np.bool_]
-Observed = dict[str, float | tuple[float, float]]
 
 
 class Given(NamedTuple):
@@ -83,7 +83,8 @@ class Wiring:
             "affected": fed,
         }
         self._published = np.array([self._publishes.get(name, self.simulated) for name in LinkVariables._fields])
-        self._names = [f"{LinkVariables._fields[row]}:{self._links[i]}" for row, i in np.argwhere(self._published)]
+        names = (f"{LinkVariables._fields[row]}:{self._links[i]}" for row, i in np.argwhere(self._published).tolist())
+        self._columns = {name: column for column, name in enumerate(names)}
 
     def _ask(
         self, field: str, quantity: str, mask: Mask, defaults: list[float] | None = None, **how: Any
@@ -102,11 +103,12 @@ class Wiring:
         table[[self._cells[name] for name in own]] = [values[name] for name in own]
         return Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
 
-    def publish(self, variables: LinkVariables, sparse: Mapping[str, Floats]) -> Observed:
+    def publish(
+        self, variables: LinkVariables, sparse: Mapping[str, Floats], others: Mapping[str, Observation]
+    ) -> Observations:
         """Of the `sparse` quantities, zeros are left out."""
-        values, spreads = np.array(variables).transpose(1, 0, 2)[:, self._published].round(2).tolist()
-        observed: Observed = dict(zip(self._names, zip(values, spreads, strict=True), strict=True))
+        others = dict(others)
         for quantity, by_link in sparse.items():
             for i in np.flatnonzero(self._publishes[quantity] * by_link).tolist():
-                observed[f"{quantity}:{self._links[i]}"] = round(float(by_link[i]), 2)
-        return observed
+                others[f"{quantity}:{self._links[i]}"] = round(float(by_link[i]), 2)
+        return Observations(self._columns, np.array(variables).transpose(1, 0, 2)[:, self._published].round(2), others)
