@@ -8,9 +8,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from itertools import product
 from pathlib import Path
 from statistics import fmean, median
 from typing import Any
+
+import numpy as np
 
 import adhocsim
 from adhocsim.running.jobs import backtest_scenario
@@ -22,6 +25,8 @@ from adhocsim.scenario.networks import read_network
 from adhocsim.scenario.plan import make_plan
 from adhocsim.scenario.schema import Scenario
 from benchmarks import measures
+from benchmarks.cities import EVENTS, city_scenario, errors_after_event
+from benchmarks.closure import close_link
 from benchmarks.measures import five_minute_errors, flow_error, level, mean_between, record_of
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -113,6 +118,31 @@ def bologna(seeds: range) -> Iterator[str]:
         yield f"seed {seed}: {_per_client([run]):.1f} rollbacks a client; {whole}; from the surge on, {surge}"
 
 
+def cities(seeds: range) -> Iterator[str]:
+    for city, event in product(("cologne8", "ingolstadt7"), EVENTS):
+        config, found = SHARED / f"data/networks/{city}/{city}.sumocfg", []
+        for seed in seeds:
+            scenarios = (city_scenario(config, event, seed, simulators=on) for on in (True, False))
+            runs = [asyncio.run(run_plan(make_plan(scenario))) for scenario in scenarios]
+            found.append([errors_after_event(runs, quantity) for quantity in ("flow", "speed")])
+        for label, (ours, alone) in zip(("flow", "travel time"), np.transpose(found, (1, 2, 0)), strict=True):
+            changes = ", ".join(f"{change:+.0%}" for change in ours / alone - 1)
+            yield (
+                f"{city}, {event}: {label} {ours.mean():.1f} against {alone.mean():.1f} "
+                f"({ours.mean() / alone.mean() - 1:+.0%}; by seed {changes})"
+            )
+
+
+def closure(_: range) -> Iterator[str]:
+    closed = asyncio.run(close_link(I15, "l10", 7 * 3600))
+    before, after = closed.before["flow:l15"], closed.after["flow:l15"]
+    yield f"l15 by interval: {after.round()} veh/h, or {(after / before).round(2)} of what it was to carry"
+    upstream = [closed.network.link[f"l{number}"] for number in range(9, -1, -1)]
+    for label, lengths_km in (("forecast", closed.queue_km(upstream)), ("theory", closed.theory_km(upstream))):
+        speed_kmh = np.polyfit(np.arange(len(lengths_km)) * closed.interval_s / 3600, lengths_km, 1)[0]
+        yield f"the queue by {label}: {lengths_km.round(2)} km, growing at {speed_kmh:.1f} km/h"
+
+
 def i15(_: range) -> Iterator[str]:
     for simulators in (True, False):
         with tempfile.TemporaryDirectory() as out:
@@ -154,7 +184,8 @@ def _gain(simulators: float, outlooks: float) -> str:
 
 
 PARTS: dict[str, Callable[[range], Iterator[str]]] = {
-    part.__name__: part for part in (influx, steady, incident, mobile, evacuation, bologna, i15, hidden)
+    part.__name__: part
+    for part in (influx, steady, incident, mobile, evacuation, bologna, cities, closure, i15, hidden)
 }
 
 
@@ -166,7 +197,7 @@ def main() -> None:
     for name in arguments.parts or PARTS:
         if name not in PARTS:
             parser.error(f"unknown part {name!r}")
-        if name in ("bologna", "i15", "hidden") and not I15.is_dir():
+        if name in ("bologna", "cities", "closure", "i15", "hidden") and not I15.is_dir():
             print(f"{name}: skipped, because the public data is not in {SHARED}")
             continue
         for line in PARTS[name](range(arguments.seeds)):

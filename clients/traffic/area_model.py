@@ -17,11 +17,10 @@ from clients.traffic.demand import Demand, DemandState, Loading
 from clients.traffic.effects import Effects, trace_effects
 from clients.traffic.growth import GROWTH, GrowthReview
 from clients.traffic.variables import Estimator, LinkVariables
-from clients.traffic.wiring import Given, Mask, Wiring, detours
+from clients.traffic.wiring import Given, Mask, Wiring
 from sim_core.area import Area
 from sim_core.controller import Recent
 from sim_core.engines.base import Controls, Engine, Floats, Inputs, Tally
-from sim_core.flows import Flows
 
 WARM_UP_S = 600.0
 """An engine starts this much earlier, so that the roads have their queues and platoons when it counts."""
@@ -46,8 +45,6 @@ class AreaModel(Model):
 
     resting = dict.fromkeys((f"{quantity}:" for quantity in Effects._fields), 0.0)
     states: LinkStates
-    tally: Tally
-    """Of the last interval."""
     _engine: Engine | None = None
     _demand: Demand
     _observed: Observations
@@ -57,8 +54,8 @@ class AreaModel(Model):
         self.area = area
         self._opens_s = -np.inf if opens_s is None else opens_s
         self._make_engine = make_engine
-        self._flows = flows = Flows(area.links, area.turns, detours(area))
-        self._wiring = wiring = Wiring(area, flows.fed, coupled=coupled, mapped=opens_s is not None)
+        self._wiring = wiring = Wiring(area, coupled=coupled, mapped=opens_s is not None)
+        self._flows = flows = wiring.flows
         self._estimator = Estimator(area)
         self._bottlenecks = Bottlenecks(area)
         self._predictable = self._bottlenecks.uninterrupted & ~rerouted(area)
@@ -83,9 +80,7 @@ class AreaModel(Model):
         usual = given._replace(inflow_vph=np.where(np.isnan(given.usual_vph), given.inflow_vph, given.usual_vph))
         controller = self._controls.controller
         controller.recent = Recent(*np.zeros((2, len(anything))))
-        self.tally = tally = self._controls.advance(
-            engine, start, self._inputs(self._demand.load(demand, usual), anything), known
-        )
+        tally = self._controls.advance(engine, start, self._inputs(self._demand.load(demand, usual), anything), known)
         self.states = LinkStates(
             tally.vehicles.mean(axis=0),
             self._estimator.estimate(tally, warm_up_s, usual.inflow_vph).speed[0],
@@ -102,7 +97,7 @@ class AreaModel(Model):
         tried = trial.vehicle_seconds.mean(axis=0) / (end - start)
         self.restore(warm)
         missing = given.density_vpkm * self._estimator.length_km - tried
-        clearly = np.abs(missing) > 2 * np.sqrt(np.maximum(tried / engine.replications, 0.25))
+        clearly = missing**2 > np.maximum(tried, 1.0)  # More than a standard deviation of a Poisson count.
         self.populate(np.where(clearly, np.maximum(self.states.vehicles + missing, 0.0), np.nan), given.speed_kmh)
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
@@ -118,16 +113,16 @@ class AreaModel(Model):
     def advance(self, start: float, end: float, inputs: Mapping[str, float]) -> None:
         assert self._engine is not None
         given = self._demand.expect(self._wiring.given(inputs), start, end, inputs.get(GROWTH, 1.0))
-        states, seconds = self.states, end - start
+        states, seconds, others = self.states, end - start, self._wiring.others(inputs)
         loading = self._demand.load(states.demand, given)
         limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
         applied = self._inputs(loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))
-        self.tally = tally = self._controls.advance(self._engine, end, applied, inputs)
+        tally = self._controls.advance(self._engine, end, applied, others)
         self._costs = costs(tally, seconds, self._free_ms)
-        controlled = self._controls.causes(inputs, start, end)
+        controlled = self._controls.causes(others, start, end)
 
         variables = self._estimator.estimate(tally, seconds, applied.inflow_vph, states.sampling_error.waiting)
-        error = self._follow_sampling_error(loading, applied, controlled, variables, seconds)
+        error = self._follow_sampling_error(loading, applied, tally, controlled, variables, seconds)
         variables.flow[0] = np.maximum(variables.flow[0] - error.excess_vph, 0.0)
         variables.flow[1] = np.sqrt(variables.flow[1] ** 2 + self._inherited_variance(given, seconds))
         effects = self._trace_effects(loading, given, controlled, variables, seconds)
@@ -148,14 +143,20 @@ class AreaModel(Model):
         return inputs.under(Controls(shares=loading.flows.changes()))
 
     def _follow_sampling_error(
-        self, loading: Loading, applied: Inputs, controlled: Mask, variables: LinkVariables, seconds: float
+        self,
+        loading: Loading,
+        applied: Inputs,
+        tally: Tally,
+        controlled: Mask,
+        variables: LinkVariables,
+        seconds: float,
     ) -> SamplingError:
         before, free = self.states.sampling_error, self._predictable & ~controlled
         if not free[: self.area.simulated].any():
-            return SamplingError(np.zeros(len(free)), self.tally.waiting.mean(axis=0))
+            return SamplingError(np.zeros(len(free)), tally.waiting.mean(axis=0))
         free &= ~self._bottlenecks.jammed(variables.speed[0])
         passage_s = self._estimator.passage_s
-        return follow_sampling_error(before, loading.flows, applied, self.tally, seconds, passage_s, free)
+        return follow_sampling_error(before, loading.flows, applied, tally, seconds, passage_s, free)
 
     def _inherited_variance(self, given: Given, seconds: float) -> Floats:
         """What each flow inherits from the uncertain level of the flows that are read."""
@@ -210,11 +211,11 @@ class AreaModel(Model):
     def snapshot(self) -> Any:
         if not self._engine:
             return None
-        return self._engine.snapshot(), self.states, self.tally, self._controls.controller.recent
+        return self._engine.snapshot(), self.states, self._controls.controller.recent
 
     def restore(self, snapshot: Any) -> None:
         if snapshot and self._engine:
-            state, self.states, self.tally, self._controls.controller.recent = snapshot
+            state, self.states, self._controls.controller.recent = snapshot
             self._engine.restore(state)
 
     def close(self) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clients.traffic.blockages import BLOCKED_SHARE, Comparison, find_blockage, fit_loss
-from clients.traffic.counts import BEYOND_CHANCE, RECENT_S, detector_variance
+from clients.traffic.counts import BEYOND_CHANCE, PERIOD_S, RECENT_S, detector_variance
 from clients.traffic.demand import DemandState, Loading
 from clients.traffic.variables import LinkVariables
 from clients.traffic.wiring import Given, Mask
@@ -13,9 +13,6 @@ from sim_core.area import Area
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
 from sim_core.network import JAMMED_SHARE
-
-_SETTLING_S = 300.0
-"""Counts that disagree with a model younger than this show a wrong demand, and not a blockage."""
 
 
 class BottleneckState(NamedTuple):
@@ -26,6 +23,7 @@ class BottleneckState(NamedTuple):
     seen_s: Floats
     """When a count last bore that out."""
     watched_from_s: float
+    """Until then, counts that disagree show a wrong demand and not a blockage."""
     recent: tuple[Comparison, ...] = ()
     """The latest intervals in a row, since the last blockage was found."""
 
@@ -49,7 +47,7 @@ class Bottlenecks:
 
     def first_state(self, start_s: float) -> BottleneckState:
         links = len(self._free_kmh)
-        return BottleneckState(np.full(links, np.inf), np.zeros(links), start_s + _SETTLING_S)
+        return BottleneckState(np.full(links, np.inf), np.zeros(links), start_s + PERIOD_S)
 
     def jammed(self, speed_kmh: Floats) -> Mask:
         jammed: Mask = self.uninterrupted & (speed_kmh < JAMMED_SHARE * self._free_kmh)

@@ -8,6 +8,8 @@ DETECTOR_ERROR = 0.05
 """What a working loop misses or counts twice, as a share."""
 BEYOND_CHANCE = 4.0
 """Standard deviations. It is a log likelihood ratio of 8, at which the memory too takes a change as proved."""
+PERIOD_S = 300.0
+"""The five minutes over which detectors are commonly read. A shorter count is mostly signal cycle."""
 RECENT_S = 900.0
 """The quarter of an hour over which traffic engineers take demand as steady."""
 

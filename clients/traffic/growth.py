@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from clients.model import Review
-from clients.traffic.counts import BEYOND_CHANCE, RECENT_S, detector_variance
+from clients.traffic.counts import BEYOND_CHANCE, PERIOD_S, detector_variance
 from sim_core.area import Area
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
@@ -24,7 +24,7 @@ _PROVED = 2.0
 
 
 class GrowthReview(Review):
-    step_s, steps = RECENT_S / 3, 6
+    step_s, steps = PERIOD_S, 6
 
     def __init__(self, area: Area) -> None:
         network = self._network = area.network

@@ -8,6 +8,7 @@ import numpy as np
 from sim_core.area import Area
 from sim_core.engines.base import Floats, Tally
 from sim_core.kernels.jit import inlined, kernel
+from sim_core.network import JAMMED_SHARE
 
 
 class LinkVariables(NamedTuple):
@@ -69,7 +70,8 @@ def _estimate(tallies: Floats, seconds: float, links: Floats) -> Floats:
         speed[0] = _speed(all_metres, all_seconds, free_kmh)
         # A link that flows takes anything. A slow one takes what it lets out, or what its free space allows.
         space_vph = saturation_vph * (1 - density[0] * length_km / storage)
-        intake[0] = min(max(intake[0], space_vph), saturation_vph) if speed[0] < free_kmh / 2 else saturation_vph
+        slow = speed[0] < JAMMED_SHARE * free_kmh
+        intake[0] = min(max(intake[0], space_vph), saturation_vph) if slow else saturation_vph
     return estimates
 
 

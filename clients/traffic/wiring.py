@@ -10,6 +10,7 @@ from clients.observations import Observation, Observations
 from clients.traffic.variables import LinkVariables
 from sim_core.area import Area
 from sim_core.engines.base import Floats
+from sim_core.flows import Flows
 from stm_server.protocol.calls import Input
 
 Mask = NDArray[np.bool_]
@@ -30,24 +31,23 @@ class Given(NamedTuple):
     density_vpkm: Floats
 
 
-def detours(area: Area) -> set[str]:
-    """The links that only diverted drivers turn into, and whose flow nothing else gives."""
-    network = area.network
-    into = [turn for turn in network.turns if turn.target in area.index]
-    given = {item.link for items in (network.entries, network.detectors) for item in items}
-    return {turn.target for turn in into if turn.direction != "back"} - given - {t.target for t in into if t.share}
-
-
 class Wiring:
     """A link's flow is published if traffic of the area turns into it, and else read. Never both."""
 
-    def __init__(self, area: Area, fed: Mask, *, coupled: bool, mapped: bool) -> None:
+    def __init__(self, area: Area, *, coupled: bool, mapped: bool) -> None:
         """If the network is `mapped` with all its ramps, the usual flows of inner links have nothing to add."""
         self._links = [link.id for link in area.links]
         self._cells: dict[str, int] = {}
         network, view = area.network, "all" if coupled else "sensors"
-        turned_into = {turn.target for turn in network.turns if turn.share} | detours(area)
         detected = {detector.link for detector in network.detectors}
+        into = [turn for turn in network.turns if turn.target in area.index]
+        turned_into = {turn.target for turn in into if turn.share}
+        # Only diverted drivers take these, and nothing else gives their flow.
+        detours = {turn.target for turn in into if turn.direction != "back"} - turned_into - detected
+        detours -= {self._links[i] for i in area.entries}
+        turned_into |= detours
+        self.flows = Flows(area.links, area.turns, detours)
+        fed = self.flows.fed
         self.mapped = mapped
         self.simulated = np.arange(len(area.links)) < area.simulated
         self.boundary = np.array([link in turned_into for link in self._links])
@@ -102,6 +102,10 @@ class Wiring:
         own = [name for name in values if name in self._cells]
         table[[self._cells[name] for name in own]] = [values[name] for name in own]
         return Given(*np.maximum(table, 0.0).reshape(len(Given._fields), -1))
+
+    def others(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Those that `given` has no place for."""
+        return {name: values[name] for name in values.keys() - self._cells.keys()}
 
     def publish(
         self, variables: LinkVariables, sparse: Mapping[str, Floats], others: Mapping[str, Observation]
