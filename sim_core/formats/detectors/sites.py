@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -64,6 +64,10 @@ def site_notes(sites: list[Site]) -> list[str]:
     placed, doubtful = [site for site in sites if site.point], [site for site in sites if site.match.doubt]
     matched = sum(site.match.link is not None for site in placed)
     notes = [f"Detectors that were matched to a link by position: {matched} of {len(placed)}."] if placed else []
+    if shared := [link for link, n in Counter(d.link for d in detectors_of(placed)).items() if n > 1]:
+        notes.append(
+            f"Links whose detectors are summed as the lanes of a site: {len(shared)}, such as {quoted(shared[0])}."
+        )
     doubtful.sort(key=lambda site: site.match.link is None)
     for site in doubtful[:20]:
         where = f"on link {quoted(site.match.link)}" if site.match.link else "on no link"
@@ -159,6 +163,12 @@ def _match_all(sites: list[Site], stations: list[str], network: Network) -> None
             found = found._replace(doubt=" and ".join(filter(None, (found.doubt, doubt))))
         for row in rows:
             sites[row] = sites[row]._replace(match=found, used=used)
+    summed = Counter(detector.link for detector in detectors_of(sites))
+    for row, site in enumerate(sites):
+        link = network.link.get(site.match.link or "")
+        if site.point and link and not site.match.doubt and summed[link.id] > link.lanes + (link.bay_m > 0):
+            doubt = f"the {summed[link.id]} detectors that are summed there are more than its lanes"
+            sites[row] = site._replace(match=site.match._replace(doubt=doubt))
 
 
 def _same_way(site: Site, other: Site) -> bool:

@@ -58,7 +58,8 @@ def test_doubtful_sites_are_listed(file, row, links, doubt):
 def test_lanes_add_up_but_two_sites_on_a_link_do_not(file):
     path = file("detector,link,x,y,bearing / 1,,-250,-2,E / 2,,-251,-5,E / far,,-100,0,E / given,cn,-250,0,E")
     assert {d.id: d.link for d in read_sites(path, TEE)} == {"1": "wc", "2": "wc", "given": "cn"}
-    assert "'far'" in site_notes(locate_sites(path, TEE))[1]
+    first, _, far, _ = locate_sites(path, TEE)
+    assert "more than its lanes" in first.match.doubt and "left out, because '1'" in far.match.doubt
 
 
 def test_the_lanes_of_a_named_site_stay_together(file):
