@@ -67,16 +67,16 @@ def ours(folder: Path, net: Path, counts: dict[str, float], engine: str) -> tupl
 
 
 def route_sampler(
-    folder: Path, net: Path, network: Network, counts: dict[str, float], seed: int
-) -> tuple[Floats, Floats]:
+    folder: Path, net: Path, network: Network, counts: dict[str, float], *options: object
+) -> list[Floats]:
     edges = "".join(f'<edge id="{link}" entered="{count:.0f}"/>' for link, count in counts.items())
     (folder / "counts.xml").write_text(f'<data><interval id="hour" begin="0" end="3600">{edges}</interval></data>')
     inputs = "-r", "candidates.rou.xml", "--edgedata-files", "counts.xml"
-    run(folder, "routeSampler.py", *inputs, "--optimize", "full", "--seed", seed, "-o", "sampled.rou.xml")
+    run(folder, "routeSampler.py", *inputs, *options, "-o", "sampled.rou.xml")
     routes = ElementTree.parse(folder / "sampled.rou.xml").iter("route")
     planned = Counter(edge for route in routes for edge in route.attrib["edges"].split())
     driven = driven_in_sumo(folder, network, "-n", net, "-r", "sampled.rou.xml", "--end", 3600)
-    return np.array([planned[link] for link in network.link], float), driven
+    return [np.array([planned[link] for link in network.link], float), driven]
 
 
 def truth(folder: Path, name: str) -> tuple[Path, Network, Floats]:
@@ -98,10 +98,13 @@ def compare(folder: Path, name: str, seeds: int, engine: str) -> None:
     for seed in range(seeds):
         masks.append(drawn(network, seed))
         counts = {link: vph for link, vph, kept in zip(network.link, true_vph, masks[-1], strict=True) if kept}
-        flows.append([*ours(folder, net, counts, engine), *route_sampler(folder, net, network, counts, seed)])
+        flows.append([*ours(folder, net, counts, engine)])
+        for options in ((), ("--optimize", "full")):
+            flows[-1] += route_sampler(folder, net, network, counts, "--seed", seed, *options)
     counted = np.array(masks)
     print(f"{name}: {len(network.links)} links, {seeds} draws\n{'':24}counted: GEH<5   others: GEH<5, mean GEH, MAE")
     labels = "ours, planned", f"ours, in {engine}", "routeSampler, planned", "routeSampler, in SUMO"
+    labels += "--optimize full, planned", "--optimize full, in SUMO"
     for label, flow_vph in zip(labels, np.swapaxes(flows, 0, 1), strict=True):
         miss, error_vph = geh(flow_vph, true_vph), np.abs(flow_vph - true_vph)
         others = f"{np.mean(miss[~counted] < 5):15.1%} {miss[~counted].mean():9.2f} {error_vph[~counted].mean():5.0f}"
