@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from clients.model import Model, as_inputs
+from clients.observations import Observations, split_off_tables
 from sim_core.errors import InputError
 
 
@@ -73,20 +74,20 @@ class Trajectory:
 
     def _step(self, number: int, inputs: Mapping[str, float]) -> Step:
         self.model.advance(number * self.interval, (number + 1) * self.interval, inputs)
-        return Step(inputs, dict(self.model.observe()), self.model.costs())
+        observed = self.model.observe()
+        return Step(inputs, observed if isinstance(observed, Observations) else dict(observed), self.model.costs())
 
 
 def columns(
     steps: Sequence[Step], resting: Mapping[str, float]
 ) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
     """The steps' values and spreads, as a series for each variable."""
-    values: dict[str, list[float]] = {}
-    spreads: dict[str, list[float]] = {}
+    values, spreads, outputs = split_off_tables([step.outputs for step in steps])
     prefixes = tuple(resting)
-    stirred = sorted({name for step in steps for name in step.outputs if name.startswith(prefixes)}) if resting else []
+    stirred = sorted({name for output in outputs for name in output if name.startswith(prefixes)}) if resting else []
     gaps = {name: next(resting[prefix] for prefix in prefixes if name.startswith(prefix)) for name in stirred}
-    for name, gap in (dict.fromkeys(steps[0].outputs, math.nan) | gaps).items():
-        series: list[Any] = [step.outputs.get(name, gap) for step in steps]
+    for name, gap in (dict.fromkeys(outputs[0], math.nan) | gaps).items():
+        series: list[Any] = [output.get(name, gap) for output in outputs]
         if isinstance(series[0], tuple):
             values[name], spreads[name] = map(list, zip(*series, strict=True))
         else:

@@ -24,7 +24,8 @@ CHANGES = {
         ),
     },
 }
-OPERATORS = {"post /branches", "delete /branches", "post /controls", "post /what-ifs"}
+OPERATORS = {"post /branches", "delete /branches", "post /controls", "post /what-ifs", "delete /what-ifs/{id}"}
+OPERATORS |= {"post /what-ifs/{id}/apply"}
 ADMIN_ONLY = {"put ", "delete ", "put /clock"}
 
 
