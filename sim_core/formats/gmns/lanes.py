@@ -118,6 +118,8 @@ def _count_lanes(dataset: Dataset, schedules: Mapping[str, Schedule]) -> dict[st
         if link in schedules:
             lanes[lane] = link, number > 0 and dataset.open_to_cars(uses)
             listed[link] += [lanes[lane][1]] * (number > 0)
+    strays = sum(link not in schedules for link in columns[1])
+    dataset.count("Rows of lane.csv whose link is not in link.csv, which were ignored", strays)
     fewer = 0
     for link, found in listed.items():
         schedule = schedules[link]
