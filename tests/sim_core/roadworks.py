@@ -4,8 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from sim_core.engines.base import Inputs, Tally
+from sim_core.engines.base import Controls, Inputs, Tally
 from sim_core.network import Link, Network, Node, Turn
+
+ENGINES = ["ca", "san", "queue"]
+"""Those that are held to the whole contract."""
 
 
 def road(*lengths_m, signal=None, lights="", **link_fields):
@@ -36,9 +39,10 @@ def per_link(area, values, default=0.0):
     return np.array([values.get(link.id, default) for link in area.links], float)
 
 
-def inputs(area, inflow=None, divert=None, limit=None):
-    """Inputs from dictionaries by link id."""
-    return Inputs(per_link(area, inflow or {}), per_link(area, divert or {}), per_link(area, limit or {}, np.inf))
+def inputs(area, inflow=None, divert=None, limit=None, **controls):
+    """Inputs from dictionaries by link id, and the fields of `Controls`."""
+    flows = per_link(area, inflow or {}), per_link(area, divert or {}), per_link(area, limit or {}, np.inf)
+    return Inputs(*flows).under(Controls(**controls))
 
 
 def run(engine, seconds, **changes):

@@ -5,22 +5,23 @@ sqrt(n p (1 - p)) for a share p of n vehicles.
 """
 
 import math
+from typing import get_args
 
 import numpy as np
 import pytest
 
 from sim_core.area import Area
 from sim_core.engines import find_engine
-from sim_core.engines.base import Inputs, Tally
+from sim_core.engines.base import ControlKind, Inputs, Tally
 from sim_core.errors import InputError
 from sim_core.generators.corridor import corridor
-from sim_core.network import Signal, Turn
-from tests.sim_core.roadworks import assert_identical, junction, per_link, road, run, speed_kmh
+from sim_core.network import Actuation, Signal, Turn
+from tests.sim_core.roadworks import ENGINES, assert_identical, junction, per_link, road, run, speed_kmh
 
 REPLICATIONS = 4
 
 
-@pytest.fixture(params=["ca", "san", "queue"])
+@pytest.fixture(params=ENGINES)
 def start(request):
     def start(network, nodes=None, **options):
         options = {"seed": 1, "replications": REPLICATIONS} | options
@@ -286,3 +287,141 @@ def test_replications_are_independent(start):
     # Poisson counts have a variance equal to their mean; a sample variance is off by sqrt(2 / n).
     assert counts.var(ddof=1) == pytest.approx(100, rel=4 * math.sqrt(2 / 200))
     assert abs(np.corrcoef(counts[:-1], counts[1:])[0, 1]) < 4 / math.sqrt(200)
+
+
+def every_control():
+    actuated = Actuation(min_s=(5, 4) * 4, max_s=(40, 4) * 4, gap_s=(3,) * 8)
+    return {
+        "plans": {
+            "x1": Signal(phases_s=(20, 4) * 4, offset_s=7),
+            "x2": Signal(phases_s=(9, 4) * 4, actuation=actuated),
+        },
+        "meters_vph": {"wb1": 300},
+        "speeds_kmh": {"eb0": 25, "eb2": 80},
+        "lanes_closed": {"eb1": 1, "sb1-out": 2},
+        "shares": {"wb0": {"wb1": 0.5, "nb3-out": 0.4}},
+    }
+
+
+def test_every_kind_of_control_is_obeyed(start):
+    assert start(road(300)).obeys == set(get_args(ControlKind))
+
+
+def test_controls_are_inputs_and_no_part_of_a_snapshot(start):
+    engine, other, demand = start(corridor(3)), start(corridor(3), seed=9), {"eb0": 1500, "wb0": 900, "sb2-in": 400}
+
+    def carry_on(engine):
+        engine.populate(per_link(engine.area, {"eb0": 9, "wb0": 30}, np.nan), per_link(engine.area, {}, 40))
+        return [run(engine, 70, inflow=demand, **controls) for controls in (every_control(), {}, every_control())]
+
+    run(engine, 333, inflow=demand, **every_control())
+    snapshot = engine.snapshot()
+    expected = carry_on(engine)
+    run(engine, 50, inflow=demand, speeds_kmh={"eb0": 5}, shares={"wb0": {"sb3-out": 1}})
+    for replayer in (engine, other):
+        replayer.restore(snapshot)
+        for tally, first in zip(carry_on(replayer), expected, strict=True):
+            assert_identical(tally, first)
+
+
+def test_vehicles_are_conserved_as_controls_come_and_go(start):
+    engine, before = start(corridor(3)), 0
+    for step in range(12):
+        tally = run(engine, 47, inflow={"eb0": 2500, "wb0": 1500}, **(every_control() if step % 3 else {}))
+        np.testing.assert_array_equal(tally.vehicles, before + tally.entered - tally.left)
+        assert all((array >= 0).all() for array in tally)
+        before = tally.vehicles
+    assert not run(engine, 1800).vehicles.any()
+
+
+def test_controls_outside_the_area_change_nothing(start):
+    plain, controlled = (start(corridor(3), ["x3"]) for _ in range(2))
+    elsewhere = every_control() | {"meters_vph": {"eb0": 1}, "speeds_kmh": {"eb0": 9}, "shares": {"eb0": {"eb1": 0}}}
+    assert_identical(run(plain, 300, inflow={"eb2": 900}), run(controlled, 300, inflow={"eb2": 900}, **elsewhere))
+
+
+def test_a_plan_holds_for_as_long_as_it_is_given(start):
+    engine = start(road(300, 300, signal=Signal(phases_s=(50, 50)), lights="Gr"))
+    plan = {"plans": {"n1": Signal(phases_s=(20, 80), offset_s=60)}}
+    for controls, red_s, green_s in ((plan, 60, 20), (plan, 80, 20), ({}, 20, 50), ({}, 50, 50)):
+        assert not run(engine, red_s, inflow={"l0": 900}, **controls).entered[:, 1].any()
+        assert run(engine, green_s, inflow={"l0": 900}, **controls).entered[:, 1].sum() > REPLICATIONS * green_s / 5
+
+
+@pytest.mark.parametrize(("lanes", "rate_vph"), [(1, 0), (1, 240), (1, 900), (3, 2500)])
+def test_a_meter_sets_the_flow_at_the_end_of_its_link(start, lanes, rate_vph):
+    engine, demand = start(road(300, 300, lanes=lanes)), {"l0": 1400 * lanes}
+    run(engine, 300, inflow=demand, meters_vph={"l0": rate_vph})
+    minutes = np.array([run(engine, 60, inflow=demand, meters_vph={"l0": rate_vph}).left[:, 0] for _ in range(30)])
+    assert 2 * minutes.sum(0) == pytest.approx(rate_vph, rel=0.05)
+    assert minutes.max() <= rate_vph / 60 + 3
+    assert run(engine, 600, inflow=demand).left[:, 0].mean() > 1400 * lanes / 6
+
+
+@pytest.mark.parametrize("limit_kmh", [40, 120])
+def test_a_speed_limit_sets_the_speed_of_its_link(start, limit_kmh):
+    engine = start(road(1500, 1500, lanes=2, speed_kmh=80))
+    run(engine, 300, inflow={"l0": 300})
+    for controls, expected in (({"speeds_kmh": {"l0": limit_kmh}}, [limit_kmh, 80]), ({}, [80, 80])):
+        tally = run(engine, 1800, inflow={"l0": 300}, **controls)
+        assert speed_kmh(tally) == pytest.approx(expected, rel=0.05)
+        assert tally.vehicle_metres.sum(0) == pytest.approx(1500 * tally.left.sum(0), rel=0.08)
+
+
+def test_closed_lanes_take_their_share_of_capacity_and_of_storage(start):
+    narrowed, narrow = start(road(600, 600, 300, lanes=3)), road(600, 600, 300, lanes=3)
+    links = [link.model_copy(update={"lanes": 1}) if link.id == "l1" else link for link in narrow.links]
+    flows = []
+    for engine, controls in ((narrowed, {"lanes_closed": {"l1": 2}}), (start(narrow.replace(links=links)), {})):
+        run(engine, 300, inflow={"l0": 4000}, **controls)
+        flows.append(run(engine, 1200, inflow={"l0": 4000}, **controls).left[:, 1].mean())
+        jam = run(engine, 600, inflow={"l0": 4000}, limit={"l2": 0}, **controls)
+        assert jam.vehicles[:, 1] == pytest.approx(80, abs=3)
+    assert flows[0] == pytest.approx(flows[1], rel=0.1)
+    run(narrowed, 300, inflow={"l0": 4000})
+    assert run(narrowed, 1200, inflow={"l0": 4000}).left[:, 1].mean() > 2 * flows[0]
+
+
+@pytest.mark.parametrize("nodes", [None, ["x"]], ids=["inside", "leaving"])
+def test_nobody_enters_a_closed_link_and_those_bound_for_it_wait(start, nodes):
+    turns = [Turn(source="in", target="a", share=1), Turn(source="in", target="b", share=0)]
+    engine = start(junction(["in"], "ab", turns, lanes=2), nodes)
+    run(engine, 300, inflow={"in": 900})
+    closed = run(engine, 900, inflow={"in": 900, "a": 100}, lanes_closed={"a": 2})
+    assert not closed.entered[:, 1:].any()
+    assert not closed.vehicles[:, 1].any()
+    assert not run(engine, 900).vehicles.any()
+
+
+def test_a_turn_is_still_made_when_its_own_lane_is_closed(start):
+    turns = [Turn(source="in", target="on", share=0.5), Turn(source="in", target="off", share=0.5, lanes=[0])]
+    engine = start(junction(["in"], ["on", "off"], turns, lanes=2))
+    tally = run(engine, 3600, inflow={"in": 600}, lanes_closed={"in": 1})
+    assert tally.entered[:, 2].sum() == about_poisson(300 * REPLICATIONS)
+
+
+def test_shares_take_the_place_of_the_turns_own(start):
+    turns = [Turn(source="in", target=target, share=share) for target, share in zip("abc", (0.7, 0.3, 0), strict=True)]
+    engine = start(junction(["in"], "abc", turns, lanes=2))
+    for controls, shares in (({"shares": {"in": {"a": 0.2, "c": 0.5}}}, (0.2, 0, 0.5)), ({}, (0.7, 0.3, 0))):
+        run(engine, 120, inflow={"in": 1200}, **controls)
+        tally = run(engine, 1800, inflow={"in": 1200}, **controls)
+        for i, share in enumerate(shares, 1):
+            assert tally.entered[:, i].sum() == about_share(share, tally.left[:, 0].sum())
+
+
+@pytest.mark.parametrize(
+    ("controls", "message"),
+    [
+        ({"speeds_kmh": {"l0": 0}}, "speeds_kmh of link 'l0'"),
+        ({"meters_vph": {"l0": math.nan}}, "meters_vph of link 'l0'"),
+        ({"shares": {"l0": {"l0": 1}}}, "no turn leads from 'l0' to 'l0'"),
+        ({"shares": {"l0": {"l1": 1.5}}}, "no more than 1"),
+        ({"plans": {"n1": Signal(phases_s=(30, 30))}}, "needs a signal"),
+    ],
+)
+def test_a_bad_control_is_refused_and_changes_nothing(start, controls, message):
+    engine, untouched = start(road(300, 300)), start(road(300, 300))
+    with pytest.raises(InputError, match=message):
+        run(engine, 60, inflow={"l0": 900}, **controls)
+    assert_identical(run(engine, 60, inflow={"l0": 900}), run(untouched, 60, inflow={"l0": 900}))

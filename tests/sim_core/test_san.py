@@ -87,9 +87,9 @@ def test_a_queue_grows_at_the_speed_of_its_shock_wave():
 
 @pytest.mark.parametrize("flow_vph", [100, 500, 1400])
 def test_delay_at_a_signal_is_websters(flow_vph):
-    network = road(400, 400, lanes=2, speed_kmh=54, signal=Signal(phases_s=(56, 64)), lights="Gr")
+    network = road(400, 400, lanes=2, speed_kmh=54, signal=Signal(phases_s=(57, 3, 60)), lights="Gyr")
     tally = steady(network, seconds=14_400, inflow={"l0": flow_vph})
-    green, flow_hz = 56 / 120, flow_vph / 3600
+    green, flow_hz = 56 / 120, flow_vph / 3600  # The effective green is a second short, as in SUMO.
     degree = flow_vph / 3800 / green
     delay_s = (
         60 * (1 - green) ** 2 / (1 - green * degree)

@@ -10,11 +10,13 @@ import numpy as np
 
 from sim_core.area import Area
 from sim_core.arrivals import Schedule
-from sim_core.engines.arrays import ArrayEngine, Snapshot
-from sim_core.engines.base import Floats, Inputs, Tally
+from sim_core.engines.arrays import Snapshot
+from sim_core.engines.base import Controls, Floats, Inputs, Tally
 from sim_core.engines.ca import kernels
-from sim_core.engines.ca.roads import lay_out
+from sim_core.engines.ca.roads import Layout
 from sim_core.engines.ca.traffic import GATE, LANE_LOG, LINK_LOG, VEHICLE, Traffic, Workspace
+from sim_core.engines.settings import ControlledEngine, Settings
+from sim_core.engines.signals import RING
 from sim_core.errors import InputError
 from sim_core.kernels.jit import streams
 
@@ -24,7 +26,7 @@ _UPDATES_PER_PART = 100_000
 """Enough to be worth bringing a replication into a core's cache."""
 
 
-class CellularAutomaton(ArrayEngine):
+class CellularAutomaton(ControlledEngine):
     """Moves every vehicle once a second.
 
     `slowdown` is the chance that a vehicle dawdles in a step. By default each link gets the chance that
@@ -45,19 +47,30 @@ class CellularAutomaton(ArrayEngine):
         if slowdown is not None and not 0 <= slowdown < 1:
             raise InputError(f"slowdown is a probability from 0 up to but not including 1, not {slowdown:g}")
         super().__init__(area, seed=seed, replications=replications, start_s=start_s)
-        self._roads = lay_out(area, slowdown)
-        self._traffic = Traffic(
-            vehicles=np.zeros((replications, self._roads.slots), VEHICLE),
-            counts=np.zeros((replications, len(self._roads.lanes)), np.int32),
+        self._layout = Layout(area, self._movements, self._usual, slowdown)
+        roads = self._roads = self._layout.roads
+        all_way = (roads.turns["takes_turns"] & roads.turns["halts"]).any()
+        self._traffic = traffic = Traffic(
+            vehicles=np.zeros((replications, roads.slots), VEHICLE),
+            counts=np.zeros((replications, len(roads.lanes)), np.int32),
             gates=np.zeros((replications, len(area.links)), GATE),
+            held_s=np.full((replications, len(roads.lanes)), np.inf),
+            booked_s=np.full((replications, len(roads.turns) if all_way else 0), -np.inf),
+            rings=np.zeros((replications, len(roads.signals.controllers), 2), RING),
+            detected_s=np.full((replications, len(roads.lanes)), -np.inf),
             # Only a row's first stream is used. The rest keep two threads off one cache line.
             random=streams(replications, seed, 1).reshape(replications, 1).repeat(16, axis=1),
         )
-        self.state = (self._traffic.counts, self._traffic.gates.view(np.uint8), self._traffic.random[:, 0])
+        traffic.gates["left_s"] = -np.inf
+        self.state = (*(array.view(np.uint8) for array in traffic[1:-1]), traffic.random[:, 0])
         self._threads = min(threads or os.cpu_count() or 1, replications)
         self._work = self._new_workspace()
         # Its threads start on first use and then stay, since a new one takes a while to find the idle core.
         self._pool = ThreadPoolExecutor(max(self._threads - 1, 1))
+
+    def follow(self, settings: Settings) -> None:
+        self._layout.follow(settings)
+        self._roads = self._layout.roads
 
     def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
         inputs = Inputs(*map(self._per_link, inputs))
@@ -93,6 +106,7 @@ class CellularAutomaton(ArrayEngine):
             other.result()
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
+        self._obey(Controls())
         kernels.populate(self._roads, self._traffic, self._per_link(vehicles), self._per_link(speed_kmh))
 
     def snapshot(self) -> Snapshot:
@@ -119,7 +133,7 @@ class CellularAutomaton(ArrayEngine):
             lanes=np.zeros((rows, len(roads.lanes)), LANE_LOG),
             links=np.zeros((rows, len(roads.links)), LINK_LOG),
             colours=np.zeros((rows, len(roads.turns)), np.uint8),
-            changes_s=np.zeros((rows, len(roads.signals))),
+            changes_s=np.zeros((rows, len(roads.signals.controllers))),
             arriving=np.zeros((rows, len(roads.lanes)), np.int32),
             abreast=np.zeros((rows, len(roads.lanes)), np.int32),
             gated=np.zeros((rows, len(roads.links) + 1), np.int32),

@@ -9,7 +9,7 @@ from sim_core.engines.ca.traffic import FAR, Traffic, Workspace, draw_turn, inse
 from sim_core.kernels.jit import inlined
 
 _MERGE_LENGTH = round(250 / TICK_M)
-_PATIENCE = 10
+_CROWD = 10
 """With this many waiting on a ramp, drivers take any gap that they fit into."""
 
 
@@ -22,6 +22,7 @@ def set_gates(roads: Roads, traffic: Traffic, work: Workspace, inputs: Inputs, a
         log.entered = log.left = 0
         log.divert = round(inputs.divert_share[i] * CERTAIN)
         log.limit_vps = max(min(inputs.limit_vph[i], link.capacity_vph), 0.0) / 3600
+        log.meter_s = link.meter_s
         log.next_arrival = arrivals.first[i]
         limited = log.limit_vps < math.inf
         if not limited:
@@ -59,7 +60,7 @@ def _enter(roads: Roads, traffic: Traffic, link: int) -> bool:
     first_lane = roads.links[link].first_lane
     road = roads.lanes[first_lane]
     best, nearest, ahead = 0, FAR, 0
-    for lane in range(first_lane, first_lane + roads.links[link].lanes):
+    for lane in range(first_lane + roads.links[link].closed, first_lane + roads.links[link].lanes):
         first, end = slots(roads, traffic, lane)
         last, pace = -FAR, 0
         if first < end:
@@ -83,10 +84,10 @@ def _merge(roads: Roads, traffic: Traffic, link: int) -> bool:
     """Slip into the best gap near the start of a link that also has traffic from upstream."""
     first_lane = roads.links[link].first_lane
     road = roads.lanes[first_lane]
-    caution = max(1 - (traffic.gates[link].waiting - 1) / _PATIENCE, 0.0)
+    caution = max(1 - (traffic.gates[link].waiting - 1) / _CROWD, 0.0)
     merge_end = max(road.length - _MERGE_LENGTH, 0)
     best, best_place, best_to_go, best_speed, most_spare = -1, 0, 0, 0, -1
-    for lane in range(first_lane, first_lane + roads.links[link].lanes):
+    for lane in range(first_lane + roads.links[link].closed, first_lane + roads.links[link].lanes):
         first, end = slots(roads, traffic, lane)
         vehicles = traffic.vehicles[first:end]
         # Nothing is known of the traffic upstream, so assume a vehicle just outside.

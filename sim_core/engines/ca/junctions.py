@@ -1,11 +1,11 @@
-"""What happens at a node: lights, giving way, and crossing into the next link."""
+"""What happens at a node: giving way, and crossing into the next link."""
 
 import math
 
-from sim_core.engines.ca.roads import CELL, CERTAIN, NOWHERE, PERMITTED, PROTECTED, YELLOW, Roads
+from sim_core.engines.all_way import first_free
+from sim_core.engines.ca.roads import CELL, CERTAIN, NOWHERE, Roads
 from sim_core.engines.ca.traffic import (
     FAR,
-    Row,
     Traffic,
     Workspace,
     detour,
@@ -15,35 +15,17 @@ from sim_core.engines.ca.traffic import (
     remove,
     slots,
 )
+from sim_core.engines.signals import PERMITTED, PROTECTED, RED, YELLOW
 from sim_core.kernels.jit import inlined, uniform
 from sim_core.kernels.machine import LEAD, prefetch_row
+from sim_core.kernels.records import Row
 
-_CRITICAL_GAP_S = 3
 _SORTING_S = 4
 """On a link that takes less to drive, drivers are taken to have chosen their lane upstream."""
 
 
 @inlined
-def switch_lights(roads: Roads, work: Workspace, now_s: int) -> float:
-    """Bring every signal that is due up to date. Returns when the next one is due."""
-    soonest_s = math.inf
-    for i, signal in enumerate(roads.signals):
-        if work.changes_s[i] <= now_s:
-            last = signal.end_phase - 1
-            into_cycle_s = (now_s - signal.offset_s) % roads.phases[last].end_s
-            current = signal.first_phase
-            while current < last and roads.phases[current].end_s <= into_cycle_s + 1e-6:
-                current += 1
-            phase = roads.phases[current]
-            for light in roads.lights[phase.first_light : phase.end_light]:
-                work.colours[light.turn] = light.colour
-            work.changes_s[i] = now_s + phase.end_s - into_cycle_s - 1e-3
-        soonest_s = min(soonest_s, work.changes_s[i])
-    return soonest_s
-
-
-@inlined
-def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int) -> None:
+def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int, now_s: int) -> None:
     """Move the first vehicle of each arriving lane.
 
     Those that were held up go first, in random order, which makes merges fair. Shuffling the others too
@@ -63,7 +45,7 @@ def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int) -> 
     for i in range(count):
         later, sooner = arriving[min(i + LEAD, count - 1)], arriving[min(i + LEAD // 2, count - 1)]
         _look_ahead(roads, traffic, work, later, sooner)
-        _move_first(roads, traffic, work, arriving[i])
+        _move_first(roads, traffic, work, arriving[i], now_s)
 
 
 @inlined
@@ -78,9 +60,11 @@ def _look_ahead(roads: Roads, traffic: Traffic, work: Workspace, later: int, soo
 
 
 @inlined
-def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int) -> None:
+def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int, now_s: int) -> None:
     road = roads.lanes[lane]
-    vehicle = traffic.vehicles[road.first_slot]
+    vehicle, log = traffic.vehicles[road.first_slot], work.links[road.link]
+    stands = vehicle.speed == 0
+    stood_s = _stand(roads, traffic, work, lane, now_s) if stands else -1.0
     turn = roads.turns[vehicle.turn]
     vanishes = turn.target == NOWHERE or vehicle.loyalty < work.links[turn.target].divert
     low, end, room = 0, 0, FAR
@@ -89,12 +73,20 @@ def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int) -> N
         room = _most_room(work, low, end)
         if traffic.gates[turn.target].allowance < 1:
             room = min(room, 0)
-    in_wrong_lane = detour(turn, road.number) > 0 and road.length >= _SORTING_S * road.top_speed
-    if in_wrong_lane or not _has_way(roads, traffic, work, vehicle):
+    forces = stood_s >= roads.patience_s
+    if (
+        (detour(turn, road.number) > 0 and road.length >= _SORTING_S * road.top_speed and not forces)
+        or (turn.halts and stood_s < 0)
+        or (log.meter_s > 0 and not now_s - traffic.gates[road.link].left_s >= log.meter_s)
+        or not _has_way(roads, traffic, work, vehicle, forces)
+    ):
         room = min(room, 0)
 
     dawdles = uniform(traffic.random, 0) * CERTAIN < road.slowdown
     speed = next_speed(vehicle.speed, vehicle.to_go + room, road.top_speed, dawdles)
+    speed = min(speed, max(turn.top_speed, vehicle.to_go))
+    if stands and speed:
+        traffic.held_s[lane] = math.inf
     work.lanes[lane].ticks += speed
     work.lanes[lane].queued += speed < road.crawl
     beyond = speed - vehicle.to_go
@@ -102,7 +94,10 @@ def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int) -> N
         vehicle.to_go, vehicle.speed = -beyond, speed
         return
     remove(roads, traffic, lane, 0)
-    work.links[road.link].left += 1
+    log.left += 1
+    if log.meter_s > 0:  # What is lost by waiting for a whole second is made up by the next vehicle.
+        gate = traffic.gates[road.link]
+        gate.left_s = max(gate.left_s + log.meter_s, now_s - 0.999)
     if not vanishes:
         work.links[turn.target].entered += 1
         traffic.gates[turn.target].allowance -= 1
@@ -111,15 +106,44 @@ def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int) -> N
 
 
 @inlined
+def _stand(roads: Roads, traffic: Traffic, work: Workspace, lane: int, now_s: int) -> float:
+    """How long a lane's first vehicle has stood at the line. Negative until it is its turn at an all-way stop."""
+    road = roads.lanes[lane]
+    vehicle = traffic.vehicles[road.first_slot]
+    turn = roads.turns[vehicle.turn]
+    if traffic.held_s[lane] == math.inf and vehicle.to_go <= CELL:
+        traffic.held_s[lane] = now_s
+        if turn.takes_turns and turn.first_foe < turn.end_foe:
+            foes = roads.foes[turn.first_foe : turn.end_foe]
+            traffic.held_s[lane] = first_free(foes["turn"], foes["gap_s"], traffic.booked_s, float(now_s))
+            traffic.booked_s[vehicle.turn] = max(traffic.booked_s[vehicle.turn], traffic.held_s[lane])
+    stood_s = float(now_s - traffic.held_s[lane])
+    if stood_s >= roads.patience_s and _is_full(roads, work, turn, road.number):
+        link = roads.links[road.link]
+        for other in range(link.first_turn, link.end_turn):
+            way = roads.turns[other]
+            if work.links[way.target].limit_vps > 0 and not _is_full(roads, work, way, road.number):
+                vehicle.turn = other
+    return stood_s
+
+
+@inlined
+def _is_full(roads: Roads, work: Workspace, turn: Row, number: int) -> bool:
+    """Whether a jam blocks a turn. A closure is none: those who have not gone round it wait."""
+    if turn.target == NOWHERE or work.links[turn.target].limit_vps == 0:
+        return False
+    low, end = _lanes_ahead(roads, turn, number)
+    return _most_room(work, low, end) <= 0
+
+
+@inlined
 def _lanes_ahead(roads: Roads, turn: Row, number: int) -> tuple[int, int]:
-    """The range of lanes that a lane leads into: a turn's lanes share those of its target evenly."""
+    """The range of lanes that a lane leads into, or if those are closed the nearest open one."""
     target = roads.links[turn.target]
     if target.lanes <= 1:
         return target.first_lane, target.first_lane + target.lanes
-    width = turn.high_lane - turn.low_lane + 1
-    rank = min(max(number - turn.low_lane, 0), width - 1)
-    low, end = rank * target.lanes // width, ((rank + 1) * target.lanes + width - 1) // width
-    return target.first_lane + low, target.first_lane + end
+    way = roads.ways[turn.first_way + number]
+    return target.first_lane + max(way.low, target.closed), target.first_lane + max(way.end, target.closed + 1)
 
 
 @inlined
@@ -145,28 +169,33 @@ def _land(roads: Roads, traffic: Traffic, work: Workspace, low: int, end: int, b
 
 
 @inlined
-def _has_way(roads: Roads, traffic: Traffic, work: Workspace, vehicle: Row) -> bool:
+def _has_way(roads: Roads, traffic: Traffic, work: Workspace, vehicle: Row, forces: bool) -> bool:
     """Yellow stops all but a vehicle that stood at the line waiting for a gap: it clears the junction."""
     colour, turn = work.colours[vehicle.turn], roads.turns[vehicle.turn]
-    if colour == PROTECTED:
-        return True
+    if colour in (PROTECTED, RED):
+        return bool(colour == PROTECTED)
     if colour == YELLOW and (turn.first_foe == turn.end_foe or vehicle.to_go > 0 or vehicle.speed > 0):
         return False
+    if forces or turn.takes_turns:
+        return True
     for foe in roads.foes[turn.first_foe : turn.end_foe]:
-        if work.colours[foe] <= PERMITTED and _is_coming(roads, traffic, foe):
+        if work.colours[foe.turn] <= PERMITTED and _is_coming(roads, traffic, foe.turn, foe.gap_s):
             return False
     return True
 
 
 @inlined
-def _is_coming(roads: Roads, traffic: Traffic, turn: int) -> bool:
-    """Whether a vehicle is about to make this turn. One that stands is not, so nobody waits in a circle."""
+def _is_coming(roads: Roads, traffic: Traffic, turn: int, gap_s: float) -> bool:
+    """Whether a vehicle is about to make this turn.
+
+    One that stands is not, so nobody waits in a circle. On a roundabout it is, or those who join would fill the ring.
+    """
     first_lane = roads.links[roads.turns[turn].source].first_lane
     for lane in range(first_lane, first_lane + roads.lanes[first_lane].abreast):
         first, end = slots(roads, traffic, lane)
         for vehicle in traffic.vehicles[first:end]:
-            if vehicle.speed == 0 or vehicle.to_go >= _CRITICAL_GAP_S * roads.lanes[lane].top_speed:
+            if vehicle.to_go >= gap_s * roads.lanes[lane].top_speed or not (vehicle.speed or roads.circulates[turn]):
                 break
-            if vehicle.turn == turn and vehicle.to_go < _CRITICAL_GAP_S * max(vehicle.speed, CELL):
+            if vehicle.turn == turn and vehicle.to_go < gap_s * max(vehicle.speed, CELL):
                 return True
     return False

@@ -10,9 +10,10 @@ import numpy as np
 from sim_core.arrivals import Schedule
 from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.engines.ca.gates import set_gates, work_gates
-from sim_core.engines.ca.junctions import cross_nodes, switch_lights
+from sim_core.engines.ca.junctions import cross_nodes
 from sim_core.engines.ca.lane_changes import change_lanes
-from sim_core.engines.ca.roads import CELL, PERMITTED, RED, TICK_M, TICKS_PER_KMH, Roads, Table
+from sim_core.engines.ca.lights import switch_lights, work_detectors
+from sim_core.engines.ca.roads import CELL, TICK_M, TICKS_PER_KMH, Roads
 from sim_core.engines.ca.traffic import (
     Traffic,
     Workspace,
@@ -23,8 +24,10 @@ from sim_core.engines.ca.traffic import (
     slots,
     workspace,
 )
+from sim_core.engines.signals import PERMITTED, RED
 from sim_core.kernels.jit import bits, inlined, uniform
 from sim_core.kernels.machine import LEAD, bare_kernel, prefetch_row
+from sim_core.kernels.records import Table
 
 
 @bare_kernel
@@ -48,11 +51,12 @@ def simulate(
             set_gates(roads, traffic, work, inputs, arrivals)
         switch_s = -math.inf
         for now_s in range(part_s[0], part_s[1]):
+            work_detectors(roads, traffic, now_s)
             if now_s >= switch_s:
-                switch_s = switch_lights(roads, work, now_s)
+                switch_s = switch_lights(roads, traffic, work, now_s)
             work_gates(roads, traffic, work, arrivals, now_s)
             arriving, abreast = _drive(roads, traffic, work)
-            cross_nodes(roads, traffic, work, arriving)
+            cross_nodes(roads, traffic, work, arriving, now_s)
             change_lanes(roads, traffic, work, abreast, now_s)
         if part_s[1] == span_s[1]:
             _report(roads, traffic, work, tally, r)
@@ -140,6 +144,7 @@ def populate(roads: Roads, everything: Traffic, vehicles: Floats, speed_kmh: Flo
                 continue
             road = roads.lanes[link.first_lane]
             traffic.counts[link.first_lane : link.first_lane + road.abreast] = 0
+            traffic.held_s[link.first_lane : link.first_lane + road.abreast] = math.inf
             fit = link.lanes * max(int(road.length * link.scale / CELL + 0.01), 1)
             total = int(min(max(vehicles[i], 0.0), fit) + uniform(traffic.random, 0))
             wanted = speed_kmh[i] * TICKS_PER_KMH

@@ -1,8 +1,11 @@
 """Changing lanes: to reach a lane that the next turn can be made from, or to go faster."""
 
+import math
+
 from sim_core.engines.ca.roads import CELL, TICK_M, Roads
-from sim_core.engines.ca.traffic import FAR, Row, Traffic, Workspace, detour, insert, remove, slots
+from sim_core.engines.ca.traffic import FAR, Traffic, Workspace, detour, insert, remove, slots
 from sim_core.kernels.jit import inlined, uniform
+from sim_core.kernels.records import Row
 
 _OVERTAKING_CHANCE = 0.5
 _URGENT = round(100 / TICK_M)
@@ -16,7 +19,8 @@ def change_lanes(roads: Roads, traffic: Traffic, work: Workspace, count: int, no
     for i in range(count):
         # The lane moved into has had its go already, so nobody changes twice.
         lane = work.abreast[i if side < 0 else count - 1 - i]
-        if 0 <= roads.lanes[lane].number + side < roads.lanes[lane].abreast:
+        road = roads.lanes[lane]
+        if road.number + side < road.abreast and (side > 0 or road.number > roads.links[road.link].closed):
             _change_from(roads, traffic, lane, lane + side)
 
 
@@ -38,6 +42,8 @@ def _change_from(roads: Roads, traffic: Traffic, lane: int, other: int) -> None:
                 moved = insert(roads, traffic, other, other_place, vehicle.to_go, vehicle.speed, vehicle.turn)
                 moved.loyalty = vehicle.loyalty
                 remove(roads, traffic, lane, place)
+                if place == 0:
+                    traffic.held_s[lane] = math.inf
                 continue
             if gain > 0:
                 for slot in range(first + max(other_place - 1, 0), min(first + other_place + 1, end)):

@@ -1,21 +1,24 @@
-"""Lays an area out as the flat, unchanging tables that the kernels read.
+"""Lays an area out as the flat tables that the kernels read, and sets them as the controls say.
 
 A cell is the space of one standing vehicle, and a step is one second. Distances are whole ticks, 256 to
 the cell, so that neither a link's length nor its speed limit has to be a whole number of cells.
 """
 
 import math
-from collections import defaultdict
+from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sim_core.area import Area
-from sim_core.network import LANE_CAPACITY_VPH, VEHICLE_SPACE_M, Link, Turn
-
-Table = NDArray[Any]
+from sim_core.engines.base import Floats
+from sim_core.engines.settings import Settings
+from sim_core.engines.signals import Signals
+from sim_core.engines.timings import Timings
+from sim_core.kernels.records import Table, columns
+from sim_core.network import LANE_CAPACITY_VPH, VEHICLE_SPACE_M, Link
+from sim_core.network.movements import Movement
 
 CELL = 256
 TICK_M = VEHICLE_SPACE_M / CELL
@@ -24,17 +27,10 @@ CERTAIN = 1 << 16
 """Probabilities that are tested for every vehicle are whole numbers out of this."""
 NOWHERE = -1
 """The target of the turn that ends a trip."""
-PROTECTED, PERMITTED, YELLOW, RED = range(4)
 
-_LIGHTS = {"G": PROTECTED, "g": PERMITTED, "y": YELLOW, "r": RED}
 _FASTEST = 100 * CELL
 _MOTORWAY_CAPACITY_VPH = 2300.0
 _SHORTEST_BANK_S = 5.0
-
-
-def columns(**types: str) -> np.dtype[Any]:
-    return np.dtype(list(types.items()), align=True)
-
 
 _LANE = columns(
     first_slot="i8",  # where its vehicles start in `Traffic.vehicles`
@@ -49,7 +45,10 @@ _LANE = columns(
 _LINK = columns(
     first_lane="i4",
     lanes="i4",  # without the bay; none on a link that leaves the area
+    closed="i4",  # how many of them, from the kerb, nobody may enter
     first_turn="i4",
+    end_turn="i4",  # the row by which trips end
+    meter_s="f8",  # the least time between two vehicles at its end
     scale="f8",  # its true length over its simulated length
     capacity_vph="f8",
     bank_s="f8",  # for how long a limit's unused allowance keeps
@@ -59,14 +58,16 @@ _TURN = columns(
     share_so_far="f8",  # its share plus those of its link's earlier turns
     source="i4",
     target="i4",
-    low_lane="i4",
-    high_lane="i4",
     first_foe="i4",
     end_foe="i4",
+    first_way="i4",  # then a row for each lane of its link
+    low_lane="i2",
+    high_lane="i2",
+    top_speed="i2",  # in the step that crosses the line
+    halts="?",
+    takes_turns="?",
 )
-_SIGNAL = columns(offset_s="f8", first_phase="i4", end_phase="i4")
-_PHASE = columns(end_s="f8", first_light="i4", end_light="i4")
-_LIGHT = columns(turn="i4", colour="i4")
+_WAY = columns(low="i4", end="i4")
 
 
 class Roads(NamedTuple):
@@ -75,68 +76,101 @@ class Roads(NamedTuple):
     lanes: Table
     links: Table
     turns: Table
+    ways: Table
+    """The lanes, by their number, into which a turn leads from one lane."""
     foes: Table
-    signals: Table
-    phases: Table
-    lights: Table
+    circulates: Table
+    """For each turn, whether it comes from the ring of a roundabout."""
+    signals: Signals
+    patience_s: float
     slots: int
     """How many vehicles all lanes together can hold."""
 
 
-def lay_out(area: Area, slowdown: float | None) -> Roads:
-    simulated = area.links[: area.simulated]
-    lanes, slots = _lane_table(simulated, slowdown)
-    choices = [choice for link in simulated for choice in _choices(link, area.network.turns_from[link.id])]
-    row = {(turn.source, turn.target): i for i, (_, turn, _) in enumerate(choices) if turn}
-    turns, foes = _turn_tables(area, choices, row)
-    return Roads(lanes, _link_table(area, lanes, turns), turns, foes, *_signal_tables(area, row), slots)
+class Layout:
+    def __init__(self, area: Area, table: Sequence[Movement], usual: Settings, slowdown: float | None) -> None:
+        self._area, self._timings = area, Timings(area, table)
+        self._turn_of = np.arange(len(table)) + self._timings.turns["source"]
+        """The row of each of the area's turns. Those of a link are followed by one that ends the trip."""
+        self._high_lane = np.array([movement.lanes[-1] for movement in table], int)
+        links, cruise_ms = area.links[: area.simulated], self._timings.cruise_ms(usual.speed_kmh)
+        self._chances = np.array([self._slowdown(i) if slowdown is None else slowdown for i in range(len(links))])
+        lanes, slots = _lane_table(links, self._chances, _top_speeds(cruise_ms[: len(links)], self._chances))
+        link_table = _link_table(area, lanes)
+        turns, ways, foes = self._turn_tables(table, link_table)
+        circulates = np.array([link.roundabout for link in links])[turns["source"]]
+        patience_s = area.network.drivers.patience_s
+        self.roads = Roads(lanes, link_table, turns, ways, foes, circulates, usual.signals, patience_s, slots)
+        self._cycle_s = np.array([_cycle_s(area, link) for link in area.links])
+        self.follow(usual)
+
+    def follow(self, settings: Settings) -> None:
+        lanes, links, turns = self.roads[:3]
+        timings, simulated = self._timings, self._area.simulated
+        turns["share_so_far"][self._turn_of] = settings.share_so_far
+        shares = np.diff(np.minimum(turns["share_so_far"], 1), prepend=0.0)
+        shares[links["first_turn"][:simulated]] = turns["share_so_far"][links["first_turn"][:simulated]]
+        links["fed"] = False
+        links["fed"][timings.turns["target"][shares[self._turn_of] > 0]] = True
+        # Behind a signal, what a limit allows during red has to be usable during green.
+        links["bank_s"] = np.maximum(self._cycle_s * links["fed"], _SHORTEST_BANK_S)
+        links["meter_s"] = settings.meter_s
+
+        top_speeds = _top_speeds(timings.cruise_ms(settings.speed_kmh)[:simulated], self._chances)
+        longest_step = lanes["length"][links["first_lane"][:simulated]] - CELL
+        lanes["top_speed"] = np.minimum(top_speeds, longest_step)[lanes["link"]]
+        lanes["crawl"] = np.ceil(settings.speed_kmh * TICKS_PER_KMH / 4)[lanes["link"]]
+        # A link that is closed altogether lets nobody in, and those on it keep all its lanes.
+        links["closed"] = np.where(settings.open_lanes > 0, np.maximum(links["lanes"] - settings.open_lanes, 0), 0)
+        turns["high_lane"][self._turn_of] = np.maximum(self._high_lane, links["closed"][timings.turns["source"]])
+        signals = settings.signals._replace(turns=self._turn_of[settings.signals.turns].astype(np.int32))
+        self.roads = self.roads._replace(signals=signals)
+
+    def _slowdown(self, i: int) -> float:
+        """The chance of dawdling with which a queue on a link discharges at the link's capacity.
+
+        Without dawdling, the headway is one step plus the time to drive one cell. Measured on this
+        automaton, dawdling adds about three steps times its chance.
+        """
+        link, headway_s = self._area.links[i], float(self._timings.headway_s[i])
+        if not (link.capacity_vph or self._area.network.fleets):
+            headway_s = 3600 / float(np.interp(link.speed_kmh, (70, 110), (LANE_CAPACITY_VPH, _MOTORWAY_CAPACITY_VPH)))
+        spare_s = headway_s - 1 - CELL / (link.speed_kmh * TICKS_PER_KMH)
+        return min(max(spare_s / 3, 0.01), 0.3)
+
+    def _turn_tables(self, table: Sequence[Movement], links: Table) -> tuple[Table, Table, Table]:
+        area, timings, rows = self._area, self._timings, self._turn_of
+        turns = np.zeros(len(table) + area.simulated, _TURN)
+        turns["share_so_far"], turns["target"], turns["top_speed"] = math.inf, NOWHERE, _FASTEST
+        ends = links["end_turn"][: area.simulated]
+        turns["source"][ends], turns["high_lane"][ends] = np.arange(area.simulated), links["lanes"][: len(ends)] - 1
+        for name in ("source", "target", "takes_turns"):
+            turns[name][rows] = timings.turns[name]
+        turns["low_lane"][rows] = [movement.lanes[0] for movement in table]
+        turns["halts"][rows] = [movement.halts for movement in table]
+        turns["top_speed"][rows] = [_turning_speed(movement) for movement in table]
+        turns["first_foe"][rows], turns["end_foe"][rows] = timings.first_foe[:-1], timings.first_foe[1:]
+        ways = [_ways(movement, area.network.link[movement.turn.source]) for movement in table]
+        turns["first_way"][rows] = list(accumulate(map(len, ways), initial=0))[:-1]
+        foes = timings.foes.copy()
+        foes["turn"] = rows[foes["turn"]]
+        return turns, np.array([way for by_lane in ways for way in by_lane], _WAY), foes
 
 
-def _lane_table(links: tuple[Link, ...], slowdown: float | None) -> tuple[Table, int]:
+def _top_speeds(mean_ms: Floats, chances: Floats) -> Table:
+    """Those at which a lone vehicle, dawdling now and then, averages the mean speed."""
+    mean = mean_ms / TICK_M
+    return np.clip(np.rint(np.minimum(mean + chances * CELL, mean / (1 - chances))), 1, _FASTEST).astype(int)
+
+
+def _lane_table(links: Sequence[Link], chances: Floats, top_speeds: Table) -> tuple[Table, int]:
     lanes, slots = [], 0
-    for i, link in enumerate(links):
-        chance = _slowdown(link) if slowdown is None else slowdown
-        top_speed = _top_speed(link, chance)
-        crawl = math.ceil(link.speed_kmh * TICKS_PER_KMH / 4)
+    for i, (link, chance, top_speed) in enumerate(zip(links, chances.tolist(), top_speeds.tolist(), strict=True)):
         lengths = _lane_lengths(link, top_speed)
         for number, length in enumerate(lengths):
-            lanes.append((slots, length, top_speed, chance * CERTAIN, crawl, i, number, len(lengths)))
+            lanes.append((slots, length, top_speed, chance * CERTAIN, 0, i, number, len(lengths)))
             slots += length // CELL + 1
     return np.array(lanes, _LANE), slots
-
-
-def _link_table(area: Area, lanes: Table, turns: Table) -> Table:
-    fed = {turn.target for turn in area.turns if turn.share > 0}
-    first_lanes, first_turns = (np.unique(rows, return_index=True)[1] for rows in (lanes["link"], turns["source"]))
-    links = []
-    for i, link in enumerate(area.links):
-        inside = 0, 0, 0, 1.0
-        if i < area.simulated:
-            scale = link.length_m / (lanes["length"][first_lanes[i]] * TICK_M)
-            inside = first_lanes[i], link.lanes, first_turns[i], scale
-        # Behind a signal, what a limit allows during red has to be usable during green.
-        signal = area.network.node[link.source].signal
-        bank_s = max(signal.cycle_s if signal and link.id in fed else 0.0, _SHORTEST_BANK_S)
-        links.append((*inside, link.capacity_vph or math.inf, bank_s, link.id in fed))
-    return np.array(links, _LINK)
-
-
-def _slowdown(link: Link) -> float:
-    """The chance of dawdling with which a queue on this link discharges at the link's capacity.
-
-    Without dawdling, the headway is one step plus the time to drive one cell. Measured on this
-    automaton, dawdling adds about three steps times its chance.
-    """
-    usual_vph = float(np.interp(link.speed_kmh, (70, 110), (LANE_CAPACITY_VPH, _MOTORWAY_CAPACITY_VPH)))
-    lane_vph = link.capacity_vph / link.lanes if link.capacity_vph else usual_vph
-    spare_s = 3600 / lane_vph - 1 - CELL / (link.speed_kmh * TICKS_PER_KMH)
-    return min(max(spare_s / 3, 0.01), 0.3)
-
-
-def _top_speed(link: Link, slowdown: float) -> int:
-    """The top speed at which a lone vehicle, dawdling now and then, averages the speed limit."""
-    mean = link.speed_kmh * TICKS_PER_KMH
-    return min(max(round(min(mean + slowdown * CELL, mean / (1 - slowdown))), 1), _FASTEST)
 
 
 def _lane_lengths(link: Link, top_speed: int) -> list[int]:
@@ -146,40 +180,36 @@ def _lane_lengths(link: Link, top_speed: int) -> list[int]:
     return [length] * link.lanes + bay
 
 
-def _choices(link: Link, turns: list[Turn]) -> list[tuple[Link, Turn | None, float]]:
-    """What a vehicle can do at the end of a link, with cumulative shares. None ends the trip."""
-    shares = accumulate(turn.share for turn in turns)
-    return [*((link, turn, share) for turn, share in zip(turns, shares, strict=True)), (link, None, 1.0)]
+def _link_table(area: Area, lanes: Table) -> Table:
+    table, links = np.zeros(len(area.links), _LINK), area.links[: area.simulated]
+    table["capacity_vph"] = [link.capacity_vph or math.inf for link in area.links]
+    inside = table[: area.simulated]
+    inside["first_lane"] = np.unique(lanes["link"], return_index=True)[1]
+    inside["lanes"] = [link.lanes for link in links]
+    inside["scale"] = [link.length_m for link in links] / (lanes["length"][inside["first_lane"]] * TICK_M)
+    turns = np.array([len(area.network.turns_from[link.id]) for link in links])
+    inside["end_turn"] = np.cumsum(turns + 1) - 1
+    inside["first_turn"] = inside["end_turn"] - turns
+    return table
 
 
-def _turn_tables(
-    area: Area, choices: list[tuple[Link, Turn | None, float]], row: dict[tuple[str, str], int]
-) -> tuple[Table, Table]:
-    turns = []
-    foes: list[int] = []
-    for link, turn, share in choices:
-        first_foe, target, lanes = len(foes), NOWHERE, (0, link.lanes - 1)
-        if turn:
-            foes += [row[foe] for foe in turn.yields_to if foe in row]
-            target = area.index[turn.target]
-            lanes = (min(turn.lanes), max(turn.lanes)) if turn.lanes else lanes
-        turns.append((share, area.index[link.id], target, *lanes, first_foe, len(foes)))
-    return np.array(turns, _TURN), np.array(foes, np.int32)
+def _cycle_s(area: Area, link: Link) -> float:
+    signal = area.network.node[link.source].signal
+    return signal.cycle_s if signal else 0.0
 
 
-def _signal_tables(area: Area, row: dict[tuple[str, str], int]) -> tuple[Table, Table, Table]:
-    controlled: dict[str, list[Turn]] = defaultdict(list)
-    for turn in area.turns:
-        if turn.lights:
-            controlled[area.network.link[turn.source].target].append(turn)
-    signals = []
-    phases: list[tuple[float, int, int]] = []
-    lights: list[tuple[int, int]] = []
-    for node, turns in controlled.items():
-        signal = area.network.node[node].signal
-        assert signal, "the network checks that lights have a signal"
-        signals.append((signal.offset_s, len(phases), len(phases) + len(signal.phases_s)))
-        for phase, end_s in enumerate(accumulate(signal.phases_s)):
-            phases.append((end_s, len(lights), len(lights) + len(turns)))
-            lights += [(row[turn.source, turn.target], _LIGHTS[turn.lights[phase]]) for turn in turns]
-    return np.array(signals, _SIGNAL), np.array(phases, _PHASE), np.array(lights, _LIGHT)
+def _turning_speed(movement: Movement) -> int:
+    """A node that the network gives no extent is a point, as in the classic automaton, and slows nobody."""
+    if not (movement.turn.length_m or movement.turn.speed_kmh) or movement.turn.direction == "straight":
+        return _FASTEST
+    return min(max(round(movement.speed_ms / TICK_M), CELL // 4), _FASTEST)
+
+
+def _ways(movement: Movement, source: Link) -> list[tuple[int, int]]:
+    """For each lane, the range that it leads into. One that has no connection uses the nearest that has."""
+    ways = []
+    for number in range(source.lanes + (source.bay_m > 0)):
+        _, nearest = min((abs(lane - number), lane) for lane, _ in movement.connections)
+        onto = [onto for lane, onto in movement.connections if lane == nearest]
+        ways.append((min(onto), max(onto) + 1))
+    return ways

@@ -4,15 +4,13 @@ A lane keeps its vehicles side by side in memory, the one nearest the stop line 
 time for each vehicle and none for empty cells.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sim_core.engines.ca.roads import CELL, CERTAIN, Roads, Table, columns
+from sim_core.engines.ca.roads import CELL, CERTAIN, Roads
 from sim_core.kernels.jit import Streams, inlined, uniform
-
-Row = Any
-"""One record of a table."""
+from sim_core.kernels.records import Row, Table, columns
 
 FAR = 1 << 30
 """A gap with nothing at the end of it."""
@@ -26,10 +24,11 @@ VEHICLE = columns(
 GATE = columns(
     waiting="i8",  # arrived from outside, and not yet let in
     allowance="f8",  # how many vehicles the link's limit lets in now
+    left_s="f8",  # when the meter at the link's end was last due
 )
 LANE_LOG = columns(seconds="i8", ticks="i8", queued="i8", room="i8")
 """Sums over one `advance`, and the free space at the lane's start when the present step began."""
-LINK_LOG = columns(entered="i8", left="i8", divert="i8", limit_vps="f8", next_arrival="i8")
+LINK_LOG = columns(entered="i8", left="i8", divert="i8", limit_vps="f8", meter_s="f8", next_arrival="i8")
 
 
 class Traffic(NamedTuple):
@@ -38,6 +37,12 @@ class Traffic(NamedTuple):
     vehicles: Table
     counts: Table
     gates: Table
+    held_s: Table
+    """Since when each lane's first vehicle has stood, or from when it may go at an all-way stop. Else infinite."""
+    booked_s: Table
+    """For each turn at an all-way stop, when the last vehicle to come may go."""
+    rings: Table
+    detected_s: Table
     random: Streams
 
 
@@ -60,7 +65,8 @@ class Workspace(NamedTuple):
 
 @inlined
 def replication(traffic: Traffic, r: int) -> Traffic:
-    return Traffic(traffic.vehicles[r], traffic.counts[r], traffic.gates[r], traffic.random[r])
+    vehicles, counts, gates, held_s, booked_s, rings, detected_s, random = traffic
+    return Traffic(vehicles[r], counts[r], gates[r], held_s[r], booked_s[r], rings[r], detected_s[r], random[r])
 
 
 @inlined

@@ -3,9 +3,11 @@
 import numpy as np
 
 from sim_core.engines.queue.junctions import serve
-from sim_core.engines.queue.model import LONG_AGO, NONE, Model, Table
+from sim_core.engines.queue.model import NONE, Model
+from sim_core.engines.windows import LONG_AGO
 from sim_core.events import Events, next_time, no_events, schedule, take_next
 from sim_core.kernels.jit import inlined, kernel
+from sim_core.kernels.records import Table
 
 
 @kernel

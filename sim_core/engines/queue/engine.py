@@ -7,11 +7,15 @@ import numpy as np
 
 from sim_core.area import Area
 from sim_core.arrivals import Schedule
-from sim_core.engines.arrays import ArrayEngine, Snapshot
-from sim_core.engines.base import Floats, Inputs, Tally
-from sim_core.engines.queue import books, clock, layout, streets
-from sim_core.engines.queue.model import LONG_AGO, NONE, TICK_US, Model, Table
+from sim_core.engines.arrays import Snapshot
+from sim_core.engines.base import Controls, Floats, Inputs, Tally
+from sim_core.engines.queue import books, clock, streets
+from sim_core.engines.queue.layout import Layout
+from sim_core.engines.queue.model import NONE, TICK_US, Model
+from sim_core.engines.settings import ControlledEngine, Settings
+from sim_core.engines.windows import LONG_AGO
 from sim_core.errors import InputError
+from sim_core.kernels.records import Table
 
 TimeAdvance = Literal["auto", "event", "time"]
 Clock = Callable[[Model, Table, int, int], None]
@@ -22,7 +26,7 @@ _SPARSE_CARS_PER_JUNCTION = 0.2
 _TYPICAL_TRIP_S = 300
 
 
-class QueueEngine(ArrayEngine):
+class QueueEngine(ControlledEngine):
     """Streets as queues of finite length. `time_advance` changes the speed, never the result."""
 
     def __init__(
@@ -38,9 +42,13 @@ class QueueEngine(ArrayEngine):
             raise InputError(f"unknown time advance {time_advance!r}; use {', '.join(get_args(TimeAdvance))}")
         super().__init__(area, seed=seed, replications=replications, start_s=start_s)
         self._time_advance = time_advance
-        self._model = m = layout.build(area, seed, replications)
+        self._layout = Layout(area, self._movements, self._usual)
+        self._model = m = self._layout.build(seed, replications)
         # NumPy copies plain bytes much faster than records.
-        self.state = m.link_state.view(np.uint8), m.lane_state.view(np.uint8), m.passed_us, m.random
+        self.state = [array.view(np.uint8) for array in (m.link_state, m.lane_state, m.passed_us, m.random, *m.shown)]
+
+    def follow(self, settings: Settings) -> None:
+        self._model = self._layout.follow(self._model, settings)
 
     def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
         books.open_books(self._model, inputs, *arrivals, start_s)
@@ -49,6 +57,7 @@ class QueueEngine(ArrayEngine):
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         vehicles, speed_kmh = (np.full(len(self.area.links), x, float) for x in (vehicles, speed_kmh))
+        self._obey(Controls())
         given = np.flatnonzero(~np.isnan(vehicles))
         self._model.link_state["waiting"][:, given] = 0
         simulated = given[given < self.area.simulated]
@@ -57,13 +66,18 @@ class QueueEngine(ArrayEngine):
     def snapshot(self) -> Snapshot:
         """Of the rings it keeps only what matters: times still ahead, and places that hold a car."""
         time_s, arrays = super().snapshot()
-        return time_s, [*arrays, *_pack(self._model.slots, self._now_us()), *_pack(self._model.places, 0)]
+        m, now_us = self._model, self._now_us()
+        ready = _pack(m.ready_us[m.places != NONE], now_us)
+        return time_s, [*arrays, *_pack(m.slots, now_us), *_pack(m.places, 0), *ready]
 
     def restore(self, snapshot: Snapshot) -> None:
-        time_s, (*arrays, slots_kept, slots, places_kept, places) = snapshot
+        time_s, (*arrays, slots_kept, slots, places_kept, places, ready_kept, ready) = snapshot
         super().restore((time_s, arrays))
-        _unpack(self._model.slots, slots_kept, slots, self._now_us(), LONG_AGO)
-        _unpack(self._model.places, places_kept, places, 0, NONE)
+        m, now_us, ready_us = self._model, self._now_us(), np.empty(len(places), np.int64)
+        _unpack(m.slots, slots_kept, slots, now_us, LONG_AGO)
+        _unpack(m.places, places_kept, places, 0, NONE)
+        _unpack(ready_us, ready_kept, ready, now_us, LONG_AGO)
+        m.ready_us[m.places != NONE] = ready_us
 
     def _simulate(self, advance: Clock, arrivals_s: Table, start_s: int, until_s: int) -> None:
         advance(self._model, arrivals_s, start_s, until_s)

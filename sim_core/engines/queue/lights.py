@@ -1,46 +1,34 @@
-"""Turns a signal program into the windows of time in which a turn can be made."""
+"""The signals of a junction. A fixed program is left alone while no car waits, so an empty junction costs nothing."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
-from sim_core.engines.queue.model import TICK_US
-from sim_core.network import Signal
-
-_START_UP_S = 2.0
-"""Lost at the start of a green, and won back in the yellow."""
-
-_COURTESY_S = 1.0
-"""A car that must yield starts this much later, so that a queue with priority gets away first."""
+from sim_core.engines.queue.model import TICK_US, Model, rule
+from sim_core.engines.windows import NEVER, catch_up, is_fixed, loops_of, shown_in
 
 
-class Window(NamedTuple):
-    open_us: int
-    close_us: int
-    protected: bool
+@rule
+def work_lights(m: Model, r: int, junction: int, tick: int) -> None:
+    """Make the changes that are due, and have every approach looked at again if there are any."""
+    here = m.junctions[junction]
+    for row in range(here.first_controller, here.end_controller):
+        number = m.controllers[row]
+        if m.shown.due_s[r, number] > tick:
+            continue
+        first, end = loops_of(m.lights.signals, number)
+        for k in m.lights.signals.loops[first:end]:
+            # A queue covers a detector until its last car is about to drive over it.
+            if (m.lane_state[r, k].cars - 0.5) * m.lanes[k].headway_us > m.lanes[k].setback_us:
+                m.shown.detected_s[r, k] = max(m.shown.detected_s[r, k], tick)
+        catch_up(m.lights, shown_in(m.shown, r), number, tick)
+        for approach in range(here.first_approach, here.end_approach):
+            m.ledger[r, m.approaches[approach]].idle_until_us = tick * TICK_US
 
 
-def windows(signal: Signal, lights: str) -> list[Window]:
-    """The windows of one cycle, in order, timed from the start of its first phase."""
-    found, start_s = [], 0.0
-    for phase, length_s in enumerate(signal.phases_s):
-        for open_s, close_s, protected in _parts(lights[phase - 1], lights[phase], length_s):
-            window = Window(microseconds(start_s + open_s), microseconds(start_s + close_s), protected)
-            if window.open_us < window.close_us:
-                found.append(window)
-        start_s += length_s
-    return found
-
-
-def _parts(before: str, light: str, length_s: float) -> Iterator[tuple[float, float, bool]]:
-    if light in "Gg":
-        lost_s = 0.0 if before in "Gg" else _START_UP_S + _COURTESY_S * (light == "g")
-        yield min(lost_s, length_s / 2), length_s, light == "G"
-    elif light == "y" and before in "Gg":
-        used_s = min(_START_UP_S, length_s * 2 / 3)
-        yield 0.0, used_s, before == "G"
-        if before == "g":  # A car that waits for a gap gets away once the oncoming traffic has stopped.
-            yield used_s, length_s, True
-
-
-def microseconds(seconds: float) -> int:
-    return round(seconds * TICK_US)
+@rule
+def lights_due(m: Model, r: int, junction: int) -> int:
+    """The next tick in which the junction has to be served for the sake of its lights."""
+    here, due, waiting = m.junctions[junction], NEVER, 0
+    for approach in range(here.first_approach, here.end_approach):
+        waiting += m.link_state[r, m.approaches[approach]].in_lanes
+    for row in range(here.first_controller, here.end_controller):
+        if waiting or not is_fixed(m.lights.signals.controllers[m.controllers[row]]):
+            due = min(due, m.shown.due_s[r, m.controllers[row]])
+    return due

@@ -11,9 +11,10 @@ import numpy as np
 from sim_core.area import Area
 from sim_core.engines.base import Inputs, Tally
 from sim_core.engines.queue.engine import Clock, QueueEngine, TimeAdvance
-from sim_core.engines.queue.model import TICK_US, Model, Table
+from sim_core.engines.queue.model import TICK_US, Model
 from sim_core.engines.queue.streets import enter, leave, slot
 from sim_core.kernels.jit import kernel
+from sim_core.kernels.records import Table
 from sim_core.network import Network
 
 Batches = dict[int, Table]
@@ -47,12 +48,18 @@ class Part(QueueEngine):
         other = np.where(self._has_start, at_end, at_start)
         shared = self._has_start != self._has_end
         self._borders = {int(n): np.flatnonzero(shared & (other == n)) for n in np.unique(other[shared])}
-        delays_us = np.minimum(links["travel_us"], links["wave_us"])[at_start != at_end]
-        self.lookahead_s = int(delays_us.min()) // TICK_US if len(delays_us) else None
-        """How long every part can run without news. None if no link joins two parts."""
+        self._crossing = at_start != at_end
+
+    @property
+    def lookahead_s(self) -> int | None:
+        """How long every part can run without news, under the latest controls. None if no link joins two parts."""
+        links = self._model.links[self._crossing]
+        delays_us = np.minimum(links["travel_us"] - links["sight_us"], links["wave_us"])
+        return int(delays_us.min()) // TICK_US if len(delays_us) else None
 
     def advance(self, until_s: float, inputs: Inputs) -> None:
-        super().advance(until_s, inputs._replace(inflow_vph=inputs.inflow_vph * self._has_start))
+        own = inputs._replace(inflow_vph=inputs.inflow_vph * self._has_start)
+        super().advance(until_s, own.under(inputs.controls))
 
     def observe(self) -> Tally:
         """A link is reported by the part that has its end, and those outside it by the one with its start."""

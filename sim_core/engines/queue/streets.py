@@ -4,8 +4,10 @@ Both take time. That gives kinematic waves, and it is the lookahead of a paralle
 link hear of each other only through `enter` and `leave`. Here `r` is a replication and `i` a link.
 """
 
-from sim_core.engines.queue.model import LONG_AGO, NEVER, NONE, TICK_US, Model, Table, rule
+from sim_core.engines.queue.model import NONE, TICK_US, Model, rule
+from sim_core.engines.windows import LONG_AGO, NEVER
 from sim_core.kernels.jit import kernel, uniform
+from sim_core.kernels.records import Table
 
 
 @rule
@@ -22,15 +24,22 @@ def slot(m: Model, r: int, i: int, behind_front: int) -> int:
 
 
 @rule
-def room_from_us(m: Model, r: int, i: int) -> int:
+def room_from_us(m: Model, r: int, i: int, circulates: bool) -> int:
     """When the link can let the next car in, as far as is known."""
-    link, state = m.links[i], m.link_state[r, i]
-    time_us: int = max(state.gate_us, state.limit_us + m.controls[i].limit_headway_us)
-    if link.downstream == NONE:
-        return time_us
-    if state.cars == link.slots:
+    state, headway_us = m.link_state[r, i], m.controls[i].limit_headway_us
+    if headway_us == NEVER:
         return NEVER
-    return max(time_us, m.slots[r, slot(m, r, i, state.cars)])
+    return int(max(state.gate_us, state.limit_us + headway_us, space_from_us(m, r, i, circulates)))
+
+
+@rule
+def space_from_us(m: Model, r: int, i: int, circulates: bool) -> int:
+    """When the link is no longer full. Those who join a roundabout leave a slot free, so its ring cannot lock."""
+    link = m.links[i]
+    if link.downstream == NONE:
+        return LONG_AGO
+    taken = m.link_state[r, i].cars + link.closed_slots + (0 if circulates else link.ring_slots)
+    return NEVER if taken >= link.slots else int(m.slots[r, slot(m, r, i, taken)])
 
 
 @rule
@@ -50,13 +59,13 @@ def enter(m: Model, r: int, i: int, time_us: int) -> None:
         m.slots[r, slot(m, r, i, state.cars)] = time_us + link.travel_us
         state.cars += 1
         ledger.vehicle_us -= time_us
-        _wake(m, r, i, time_us + link.travel_us)
+        _wake(m, r, i, time_us + link.travel_us - link.sight_us)
 
 
 @rule
 def leave(m: Model, r: int, i: int, time_us: int) -> None:
     link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
-    if state.cars == link.slots:
+    if state.cars + link.closed_slots + link.ring_slots >= link.slots:
         _announce_room(m, r, link.upstream, time_us + link.wave_us)
     m.slots[r, slot(m, r, i, 0)] = time_us + link.wave_us
     state.front = wrap(state.front + 1, link.slots)
@@ -103,11 +112,22 @@ def progress_m(m: Model, r: int, i: int, now_us: int) -> float:
     return total_m
 
 
+@rule
+def retime(m: Model, r: int, i: int, now_us: int) -> None:
+    """Have a link's cars drive the rest of their way under its present speed limit."""
+    link, state = m.links[i], m.link_state[r, i]
+    for car in range(state.in_lanes, state.cars):
+        to_go_us = m.slots[r, slot(m, r, i, car)] - now_us
+        if to_go_us > 0:
+            m.slots[r, slot(m, r, i, car)] = now_us + int(to_go_us / state.travel_us * link.travel_us)
+    state.travel_us = link.travel_us
+
+
 @kernel
 def populate(m: Model, links: Table, vehicles: Table, speed_kmh: Table, now_us: int) -> None:
     for r in range(len(m.link_state)):
         for i in links:
-            cars = int(min(max(vehicles[i], 0.0) + uniform(m.random[r], i), m.links[i].slots))
+            cars = int(min(max(vehicles[i], 0.0) + uniform(m.random[r], i), m.links[i].slots - m.links[i].ring_slots))
             _empty(m, r, i)
             _fill(m, r, i, cars, speed_kmh[i], now_us)
             m.link_state[r, i].progress_m = progress_m(m, r, i, now_us)
@@ -117,6 +137,7 @@ def populate(m: Model, links: Table, vehicles: Table, speed_kmh: Table, now_us: 
 def _empty(m: Model, r: int, i: int) -> None:
     link, state = m.links[i], m.link_state[r, i]
     state.front = state.cars = state.in_lanes = 0
+    state.travel_us = link.travel_us
     m.slots[r, link.first_slot : link.first_slot + link.slots] = LONG_AGO
     for k in range(link.first_lane, link.end_lane):
         lane = m.lanes[k]

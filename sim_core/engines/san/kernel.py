@@ -13,26 +13,28 @@ import numpy as np
 
 from sim_core.arrivals import Schedule
 from sim_core.engines.base import Floats, Inputs, Tally
-from sim_core.engines.san.junction import cross, pass_gate, set_phases, shut, unwind_gates, wind_gates
-from sim_core.engines.san.layout import Roads, Table
+from sim_core.engines.san.junction import pass_gate, release, shut, unwind_gates, wind_gates, work_lights
+from sim_core.engines.san.layout import Roads
 from sim_core.engines.san.state import (
     BATCH,
     Run,
     Scratch,
     Traffic,
     choose_type,
-    choose_way,
     close_books,
     count_load,
     count_running,
+    exit_of,
     open_books,
     replication,
     stand,
     supply_hz,
     unstand,
 )
+from sim_core.engines.windows import Shown
 from sim_core.kernels.jit import bits, uniform
 from sim_core.kernels.machine import bare_kernel, helper, list_lines, prefetch
+from sim_core.kernels.records import Table
 from sim_core.kernels.sampling import poisson
 
 
@@ -40,6 +42,7 @@ from sim_core.kernels.sampling import poisson
 def simulate(
     roads: Roads,
     traffic: Traffic,
+    shown: Shown,
     scratch: Scratch,
     inputs: Inputs,
     arrivals: Schedule,
@@ -50,12 +53,13 @@ def simulate(
     """Run every replication through [start_s, until_s), and return the number of iterations."""
     iterations = 0
     for r in range(len(traffic.random)):
-        run = replication(roads, traffic, scratch, inputs, tally, float(until_s), r)
+        run = replication(roads, traffic, shown, scratch, inputs, tally, float(until_s), r)
+        run.shown.due_s[:] = start_s  # The plans may have changed.
         wind_gates(run, start_s)
         open_books(run, start_s)
         sources = _list_sources(run, arrivals.first[r])
         for second in range(start_s, until_s):
-            set_phases(run, second + 0.5, second == start_s)
+            work_lights(run, second)
             for i in range(sources):
                 _admit(run, scratch.sources[i], arrivals.times_s, second)
             for block in range(len(roads.blocks) - 1):
@@ -122,9 +126,11 @@ def _list_block(run: Run, b: int) -> int:
     count = list_lines(traffic.standing, block.place, after.place, lines, count)
     count = list_lines(roads.exits, block.exit, after.exit, lines, count)
     count = list_lines(roads.routing, block.exit, after.exit, lines, count)
-    count = list_lines(traffic.exit_spent, block.exit, after.exit, lines, count)
-    count = list_lines(roads.rivals, block.rival, after.rival, lines, count)
+    count = list_lines(traffic.passed_s, block.exit, after.exit, lines, count)
+    count = list_lines(roads.foes, block.foe, after.foe, lines, count)
     count = list_lines(roads.links, block.link, after.link, lines, count)
+    first_lane, last = roads.links[block.link].first_lane, roads.links[after.link - 1]
+    count = list_lines(traffic.lanes, first_lane, int(np.int64(last.first_lane + last.lanes)), lines, count)
     count = list_lines(traffic.gates, block.link, after.link, lines, count)
     for column in run.inputs[1:] + run.tally[:5]:
         count = list_lines(column, block.link, after.link, lines, count)
@@ -145,18 +151,15 @@ def _fire(run: Run, s: int, finishing: bool, which: np.uint64, level_hz: float, 
         if top_ms < limit_ms and uniform(traffic.random, 0) * limit_ms >= top_ms:
             return
         count_running(run, s, kind, -1, time_s)
-        nth: Any = np.uint32(held.standing)
-        stand(run, s, choose_way(roads, section, kind, traffic.random), kind, time_s)
+        stand(run, s, kind, time_s)
+    if section.last:
+        nth = release(run, s, level_hz, time_s)
+    elif level_hz < run.scratch.intake_hz[s + 1]:
+        nth = int(np.int64(held.standing) - 1 if finishing else np.int64(_split(which, held.standing)[0]))
     else:
-        nth = _split(which, held.standing)[0]
-    vehicle = traffic.standing[section.first_place + nth]
-    e, kind = section.first_exit + vehicle.way, vehicle.kind
-    way = roads.exits[e]
-    if level_hz < run.scratch.intake_hz[way.target] and (
-        way.flow_hz == 0 or cross(run, section.link, e, kind, level_hz, time_s)
-    ):
-        unstand(run, s, nth, time_s)
-        _move(run, s, e, kind, time_s)
+        return
+    if nth >= 0:
+        _move(run, s, nth, time_s)
 
 
 @helper
@@ -169,16 +172,21 @@ def _nth_running(counts: Table, nth: int) -> Any:
 
 
 @helper
-def _move(run: Run, s: int, e: int, kind: int, time_s: float) -> None:
-    way = run.roads.exits[e]
+def _move(run: Run, s: int, nth: int, time_s: float) -> None:
+    section = run.roads.sections[s]
+    vehicle = run.traffic.standing[section.first_place + nth]
+    kind, way = vehicle.kind, run.roads.exits[exit_of(run.roads, section, vehicle.way)]
+    target: Any = np.uint32(s + 1)
+    unstand(run, s, nth, time_s)
     count_load(run, s, kind, -1, time_s)
-    if way.flow_hz > 0:
-        run.tally.left[run.roads.sections[s].link] += 1
+    if section.last:
+        run.tally.left[section.link] += 1
         # Diversion is drawn last, so that being held up does not make it likelier.
         if way.enters < 0 or uniform(run.traffic.random, 0) < run.inputs.divert_share[way.enters]:
             return
         pass_gate(run, way.enters, kind, time_s)
-    _start_running(run, way.target, kind, time_s)
+        target = way.target
+    _start_running(run, target, kind, time_s)
 
 
 @helper

@@ -9,12 +9,12 @@ from sim_core.engines.san.state import (
     Scratch,
     Traffic,
     choose_type,
-    choose_way,
     count_load,
     count_running,
     replication,
     stand,
 )
+from sim_core.engines.windows import Shown
 from sim_core.kernels.jit import uniform
 from sim_core.kernels.machine import bare_kernel, helper
 
@@ -23,6 +23,7 @@ from sim_core.kernels.machine import bare_kernel, helper
 def place(
     roads: Roads,
     traffic: Traffic,
+    shown: Shown,
     scratch: Scratch,
     inputs: Inputs,
     tally: Tally,
@@ -31,7 +32,7 @@ def place(
 ) -> None:
     """Replace the vehicles on each link whose count is a number."""
     for r in range(len(traffic.random)):
-        run = replication(roads, traffic, scratch, inputs, tally, 0.0, r)
+        run = replication(roads, traffic, shown, scratch, inputs, tally, 0.0, r)
         for link in range(len(roads.links)):
             if not np.isnan(vehicles[link]):
                 _clear(run, link)
@@ -41,8 +42,10 @@ def place(
 @helper
 def _clear(run: Run, link: int) -> None:
     traffic = run.traffic
-    traffic.gates[link].waiting = 0
-    for s in range(run.roads.links[link].first_section, run.roads.links[link].end_section):
+    traffic.gates[link].waiting, row = 0, run.roads.links[link]
+    for lane in traffic.lanes[row.first_lane : row.first_lane + row.lanes]:
+        lane.cars = lane.waited_s = 0
+    for s in range(row.first_section, row.end_section):
         held = traffic.held[s]
         held.running = held.standing = held.load = 0
         for kind in range(len(run.roads.fleet)):
@@ -66,6 +69,6 @@ def _fill(run: Run, link: int, vehicles: float, running_share: float) -> None:
             kind = choose_type(roads.fleet, random)
             count_load(run, s, kind, 1, 0.0)
             if uniform(random, 0) >= running_share or held.running * section.finish_hz >= section.peak_hz:
-                stand(run, s, choose_way(roads, section, kind, random), kind, 0.0)
+                stand(run, s, kind, 0.0)
             else:
                 count_running(run, s, kind, 1, 0.0)

@@ -4,14 +4,16 @@ Each change is booked as if it lasted to the end of the call. The change that un
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sim_core.engines.base import Floats, Inputs, Tally
-from sim_core.engines.san.layout import Roads, Table, record
+from sim_core.engines.san.layout import Roads
+from sim_core.engines.windows import Shown, shown_in
 from sim_core.kernels.jit import Streams, streams, uniform
 from sim_core.kernels.machine import helper
+from sim_core.kernels.records import Row, Table, columns
 
 BATCH = 128
 """How many iterations are drawn together, each from a stream of its own so that vector units can do it."""
@@ -25,10 +27,18 @@ class Traffic(NamedTuple):
     running: Table
     """[section, type]"""
     standing: Table
-    """Each section's standing vehicles, in no order: their `kind`, and which of its exits is their `way`."""
-    exit_spent: Floats
+    """Each section's standing vehicles: their `kind`, and which of its exits is their `way`.
+
+    In a link's last section they are in order of arrival.
+    """
+    standing_in: Table
+    """Beside `standing`, the number of each one's lane. Empty if no link tells its lanes apart."""
+    lanes: Table
+    """Per queue at a link's end: its `cars`, when its meter is `free_s`, and how long its first has `waited_s`."""
+    passed_s: Floats
+    """When a vehicle last took each exit, or at an all-way stop when one will."""
     gates: Table
-    """Per link: the meters at its ends, `spent_in` and `spent_out`, and the vehicles `waiting` to enter."""
+    """Per link: the meters at its ends, `spent_in` and `left_s`, and the vehicles `waiting` to enter."""
     random: Streams
 
 
@@ -37,8 +47,6 @@ class Scratch(NamedTuple):
 
     intake_hz: Table
     """Per section: how fast a queue behind it may move."""
-    phases: Table
-    """Per signal: its `phase`, and the time `until_s` which that lasts."""
     sources: Table
     """The links with inflow to admit, and the place of each one's next arrival in the schedule."""
     draws: Streams
@@ -53,6 +61,7 @@ class Run(NamedTuple):
 
     roads: Roads
     traffic: Traffic
+    shown: Shown
     scratch: Scratch
     inputs: Inputs
     tally: Tally
@@ -61,13 +70,17 @@ class Run(NamedTuple):
 
 def empty_traffic(roads: Roads, seed: int, replications: int) -> Traffic:
     sections, exits, types = len(roads.sections), len(roads.exits), len(roads.fleet)
-    gates = np.zeros((replications, len(roads.links)), record(spent_in="f8", spent_out="f8", waiting="i8"))
-    gates["spent_out"] = -np.inf
+    gates = np.zeros((replications, len(roads.links)), columns(spent_in="f8", left_s="f8", waiting="i8"))
+    lanes = np.zeros((replications, roads.links["lanes"].sum()), columns(free_s="f8", waited_s="f4", cars="u2"))
+    gates["left_s"] = lanes["free_s"] = -np.inf
+    places = roads.blocks["place"][-1]
     return Traffic(
-        held=np.zeros((replications, sections), record(running="u2", standing="u2", load="i4")),
+        held=np.zeros((replications, sections), columns(running="u2", standing="u2", load="i4")),
         running=np.zeros((replications, sections, types), np.uint16),
-        standing=np.zeros((replications, roads.blocks["place"][-1]), record(way="u1", kind="u1")),
-        exit_spent=np.full((replications, exits), -np.inf),
+        standing=np.zeros((replications, places), columns(way="u1", kind="u1")),
+        standing_in=np.zeros((replications, places * (roads.links["lanes"].max() > 1)), np.uint8),
+        lanes=lanes,
+        passed_s=np.full((replications, exits), -np.inf),
         gates=gates,
         random=streams(replications * BATCH, seed, 1).reshape(replications, BATCH),
     )
@@ -76,8 +89,7 @@ def empty_traffic(roads: Roads, seed: int, replications: int) -> Traffic:
 def work_space(roads: Roads) -> Scratch:
     return Scratch(
         intake_hz=np.full(len(roads.sections) + 1, np.inf, np.float32),
-        phases=np.zeros(len(roads.signals), record(phase="u4", until_s="f8")),
-        sources=np.zeros(len(roads.links), record(link="u4", next="u4", end="u4")),
+        sources=np.zeros(len(roads.links), columns(link="u4", next="u4", end="u4")),
         draws=np.zeros(BATCH, np.uint64),
         picks=np.zeros(BATCH, np.uint32),
         lines=np.zeros(2 * int(roads.blocks["clock_hz"][1:].max()), np.intp),
@@ -86,12 +98,12 @@ def work_space(roads: Roads) -> Scratch:
 
 @helper
 def replication(
-    roads: Roads, traffic: Traffic, scratch: Scratch, inputs: Inputs, tally: Tally, until_s: float, r: int
+    roads: Roads, traffic: Traffic, shown: Shown, scratch: Scratch, inputs: Inputs, tally: Tally, until_s: float, r: int
 ) -> Run:
-    held, running, standing, exit_spent, gates, random = traffic
-    own = Traffic(held[r], running[r], standing[r], exit_spent[r], gates[r], random[r])
+    held, running, standing, standing_in, lanes, passed_s, gates, random = traffic
+    own = Traffic(held[r], running[r], standing[r], standing_in[r], lanes[r], passed_s[r], gates[r], random[r])
     books = Tally(tally[0][r], tally[1][r], tally[2][r], tally[3][r], tally[4][r], tally[5][r], tally[6][r])
-    return Run(roads, own, scratch, inputs, books, until_s)
+    return Run(roads, own, shown_in(shown, r), scratch, inputs, books, until_s)
 
 
 @helper
@@ -103,19 +115,60 @@ def count_running(run: Run, s: int, kind: int, change: int, time_s: float) -> No
 
 
 @helper
-def stand(run: Run, s: int, way: int, kind: int, time_s: float) -> None:
+def exit_of(roads: Roads, section: Row, way: int) -> int:
+    """The way after a section's last exit ends the trip."""
+    return int(np.int64(section.first_exit + way)) if way < section.exits else len(roads.exits) - 1
+
+
+@helper
+def lane_of(run: Run, section: Row, nth: int) -> int:
+    return int(run.traffic.standing_in[section.first_place + nth] if run.roads.links[section.link].lanes > 1 else 0)
+
+
+@helper
+def stand(run: Run, s: int, kind: int, time_s: float) -> None:
+    """At the end of a link, a vehicle picks its exit and its lane."""
     section, held = run.roads.sections[s], run.traffic.held[s]
-    vehicle = run.traffic.standing[section.first_place + held.standing]
-    vehicle.way, vehicle.kind = way, kind
+    link, vehicle = run.roads.links[section.link], run.traffic.standing[section.first_place + held.standing]
+    vehicle.kind = kind
+    if section.last:
+        vehicle.way, number = _choose_way(run.roads, section, kind, run.traffic.random), 0
+        if link.lanes > 1:
+            number = _choose_lane(run, link, run.roads.exits[exit_of(run.roads, section, vehicle.way)])
+            run.traffic.standing_in[section.first_place + held.standing] = number
+        run.traffic.lanes[link.first_lane + number].cars += 1
     held.standing += 1
     run.tally.queued_seconds[section.link] += run.until_s - time_s
 
 
 @helper
+def _choose_lane(run: Run, link: Row, way: Row) -> int:
+    """The shortest queue that the turn is made from. If those are full, the nearest lane with room."""
+    best, least = 0, 2**62
+    for number in range(np.int64(link.lanes)):
+        cars, is_bay = np.int64(run.traffic.lanes[link.first_lane + number].cars), number == link.width
+        detour = max(np.int64(way.low_lane) - number, number - np.int64(way.high_lane), 0) + (is_bay and way.enters < 0)
+        cost = (cars >= (link.bay_room if is_bay else link.lane_room)) * 2**32 + detour * 2**16 + cars
+        if cost < least:
+            best, least = number, cost
+    return best
+
+
+@helper
 def unstand(run: Run, s: int, nth: int, time_s: float) -> None:
-    section, held = run.roads.sections[s], run.traffic.held[s]
+    section, held, standing = run.roads.sections[s], run.traffic.held[s], run.traffic.standing
+    link = run.roads.links[section.link]
     held.standing -= 1
-    run.traffic.standing[section.first_place + nth] = run.traffic.standing[section.first_place + held.standing]
+    place, last = np.int64(section.first_place) + nth, np.int64(section.first_place) + np.int64(held.standing)
+    if section.last:
+        run.traffic.lanes[link.first_lane + lane_of(run, section, nth)].cars -= 1
+        while place < last:
+            standing[place] = standing[place + 1]
+            if link.lanes > 1:
+                run.traffic.standing_in[place] = run.traffic.standing_in[place + 1]
+            place += 1
+    else:
+        standing[place] = standing[last]
     run.tally.queued_seconds[section.link] -= run.until_s - time_s
 
 
@@ -172,12 +225,15 @@ def close_books(run: Run) -> None:
         tally.vehicle_seconds[link] = max(tally.vehicle_seconds[link], 0.0)
         tally.vehicle_metres[link] = max(tally.vehicle_metres[link], 0.0)
         tally.queued_seconds[link] = min(max(tally.queued_seconds[link], 0.0), tally.vehicle_seconds[link])
+    for i, row in enumerate(run.roads.links):  # The way through the junction before a link is no part of it.
+        tally.vehicle_metres[i] *= row.own_metres
+        tally.vehicle_seconds[i] -= (tally.vehicle_seconds[i] - tally.queued_seconds[i]) * (1 - row.own_seconds)
 
 
 @helper
-def choose_way(roads: Roads, section: Any, kind: int, random: Streams) -> int:
+def _choose_way(roads: Roads, section: Row, kind: int, random: Streams) -> int:
     way, draw = 0, uniform(random, 0)
-    while way + 1 < section.exits and draw >= roads.routing[section.first_exit + np.uint32(way), kind]:
+    while way < section.exits and draw >= roads.routing[section.first_exit + np.uint32(way), kind]:
         way += 1
     return way
 
