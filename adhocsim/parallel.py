@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sim_core.controller import Controller
 from sim_core.engines.base import Inputs, Tally
 from sim_core.errors import InputError, missing_extra
 from sim_core.network import Network
@@ -85,12 +86,15 @@ def simulate_parallel(
     """Run the queue engine from time 0. Every rank calls this alike; rank 0 gets the result, the rest None.
 
     The tallies equal those of a `QueueEngine` that advances interval by interval, under the network's
-    demand at the start of each. The last interval is shorter if the duration calls for it.
+    demand at the start of each, and under its planned controls. The last interval is shorter if the duration
+    calls for it.
     """
     with all_ranks_or_none():
         for name, seconds in (("duration", duration_s), ("interval", interval_s)):
             if not (seconds >= 1 and seconds % 1 == 0):
                 raise InputError(f"the {name} must be a whole number of seconds from 1 up, not {seconds:g}")
+        if network.drivers.jam_diverting_share:
+            raise InputError("no rank sees the others' jams, so a parallel run needs a jam_diverting_share of 0")
         world = _mpi().COMM_WORLD.Dup()  # Keeps these messages apart from the caller's own.
         run = _simulate(_Post(world), network, int(duration_s), int(interval_s), seed, time_advance)
         world.Free()
@@ -104,12 +108,13 @@ def _simulate(
 
     world = post.world
     part = Part(network, world.rank, world.size, post.exchange, seed=seed, time_advance=time_advance)
+    controller = Controller(part.area)
     _wait(world.Ibarrier())
     tallies, started_s, compute_s = [], time.perf_counter(), 0.0
     for start_s in range(0, duration_s, interval_s):
         before_s = time.process_time()
-        part.advance(min(start_s + interval_s, duration_s), Inputs.usual(part.area, start_s))
-        mine = np.array(part.observe())
+        until_s = min(start_s + interval_s, duration_s)
+        mine = np.array(controller.advance(part, until_s, Inputs.usual(part.area, start_s)))
         compute_s += time.process_time() - before_s
         # Each entry is zero on all ranks but one, so the sum is exact.
         total = np.empty_like(mine)

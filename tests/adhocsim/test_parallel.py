@@ -13,10 +13,13 @@ import pytest
 
 from adhocsim.parallel import simulate_parallel
 from sim_core.area import Area
+from sim_core.controller import Controller
 from sim_core.engines.base import Inputs
 from sim_core.engines.queue import QueueEngine
 from sim_core.errors import InputError
 from sim_core.generators.mesh import mesh
+from sim_core.network import Actuation
+from sim_core.network.controls import Closure, Meter, SignalPlan, SpeedLimit
 
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
 needs_mpi = pytest.mark.skipif(not (MPIEXEC and importlib.util.find_spec("mpi4py")), reason="needs the extra 'mpi'")
@@ -35,6 +38,22 @@ def sequential(flow_vph):
     for start_s in range(0, DURATION_S, INTERVAL_S):
         engine.advance(min(start_s + INTERVAL_S, DURATION_S), Inputs.usual(engine.area, start_s))
         yield engine.observe()
+
+
+def controlled():
+    plain, logic = network(600), Actuation(min_s=(5, 3, 5, 3), max_s=(40, 3, 40, 3), gap_s=(3,) * 4)
+    nodes = [
+        node.model_copy(update={"signal": node.signal and node.signal.model_copy(update={"actuation": logic})})
+        for node in plain.nodes
+    ]
+    lit, links = next(node.id for node in nodes if node.signal), [link.id for link in plain.links]
+    controls = [
+        SignalPlan(node=lit, phases_s=(10.0, 3.0, 30.0, 3.0), start=130.0, end=555.0),
+        Closure(link="3_3e", start=210.0, end=640.0),
+        *(Meter(link=link, rate_vph=300.0, start=50.0) for link in links[::17]),
+        *(SpeedLimit(link=link, speed_kmh=90.0, end=420.0) for link in links[::3]),
+    ]
+    return plain.replace(nodes=nodes, controls=controls)
 
 
 def mpiexec(ranks, *arguments):
@@ -60,6 +79,17 @@ def test_results_are_identical_to_the_sequential_run(tmp_path, ranks, channels):
 
 
 @needs_mpi
+def test_actuated_signals_and_planned_controls_give_the_sequential_result(tmp_path):
+    done = mpiexec(2, "controls", str(tmp_path / "run"))
+    assert done.returncode == 0, done.stderr
+    area = Area(controlled())
+    engine, controller = QueueEngine(area, seed=SEED), Controller(area)
+    expected = [controller.advance(engine, until_s, Inputs.usual(area, 0)) for until_s in range(100, 801, 100)]
+    assert not expected[3].entered[0, area.index["3_3e"]]
+    np.testing.assert_array_equal(pickle.loads((tmp_path / "run").read_bytes()).tallies, expected)
+
+
+@needs_mpi
 def test_an_error_on_one_rank_ends_all_with_a_message():
     done = mpiexec(2, "fail")
     assert done.returncode != 0
@@ -78,6 +108,9 @@ if __name__ == "__main__":
 
     if sys.argv[1] == "fail":
         simulate_parallel(network(100), DURATION_S, 0.5 if rank() == 1 else INTERVAL_S)
+    elif sys.argv[1] == "controls":
+        if run := simulate_parallel(controlled(), 800, 100, SEED):
+            Path(sys.argv[2]).write_bytes(pickle.dumps(run))
     else:
         runs = [
             simulate_parallel(network(flow_vph), DURATION_S, INTERVAL_S, SEED, time_advance=kind)
