@@ -66,7 +66,7 @@ def _check_from(model: Model, owner: object, first: int, interval: float) -> lis
 def _inputs(declared: Any, step: int) -> dict[str, float]:
     """Values around the defaults, which vary from step to step."""
     factor = 1 + 0.25 * (step % 3)
-    return {name: factor * (item.default or 1.0) for name, item in as_inputs(declared).items()}
+    return {name: factor * (item.default or 1.0) for name, item in as_inputs(declared).items() if not item.family}
 
 
 def _fingerprint(owner: object) -> Fingerprint:

@@ -15,6 +15,7 @@ from adhocsim.commands.init import init
 from adhocsim.commands.live import client, demo, fleet, real_world
 from adhocsim.commands.measurements import measurements
 from adhocsim.commands.serve import serve
+from adhocsim.commands.steer import steer
 from sim_core.errors import InputError
 from stm_server.protocol.errors import StmError
 
@@ -25,7 +26,20 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, backtest, simulate, init, measurements, serve, client, fleet, real_world, check_engine):
+for command in (
+    demo,
+    run,
+    backtest,
+    simulate,
+    init,
+    measurements,
+    serve,
+    client,
+    fleet,
+    real_world,
+    steer,
+    check_engine,
+):
     app.command()(command)
 
 

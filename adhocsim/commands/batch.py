@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from enum import StrEnum
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from adhocsim.commands.measurements import with_reading_flags
-from adhocsim.commands.options import LengthUnit, Out, ScenarioName, Seed, Set, overrides
+from adhocsim.commands.options import LengthUnit, Out, Parquet, ScenarioName, Seed, Set, overrides
+from sim_core.errors import missing_extra
 from sim_core.formats.read_options import ReadOptions
 
 if TYPE_CHECKING:
@@ -26,12 +28,13 @@ def run(
     seed: Seed = None,
     transport: Annotated[Transport, typer.Option(help="How clients reach the memory.")] = Transport.MEMORY,
     assignments: Set = None,
+    parquet: Parquet = False,
 ) -> None:
     """Run a scenario as fast as it goes, and write its forecasts, rollbacks and report."""
     from adhocsim.running import jobs
 
     keys = overrides(assignments, {"seed": seed})
-    _deliver(out, lambda progress: jobs.run(scenario, keys, transport=transport.value, progress=progress))
+    _deliver(out, parquet, lambda progress: jobs.run(scenario, keys, transport=transport.value, progress=progress))
 
 
 @with_reading_flags
@@ -41,6 +44,7 @@ def backtest(
     seed: Seed = None,
     length_unit: LengthUnit = None,
     assignments: Set = None,
+    parquet: Parquet = False,
     *,
     reading: ReadOptions,
 ) -> None:
@@ -48,36 +52,37 @@ def backtest(
     from adhocsim.running import jobs
 
     flags = {"seed": seed, "network.length_unit": length_unit, "detectors.reading": reading.model_dump()}
-    _deliver(out, lambda progress: jobs.backtest(data_dir, overrides(assignments, flags), progress=progress))
+    _deliver(out, parquet, lambda progress: jobs.backtest(data_dir, overrides(assignments, flags), progress=progress))
 
 
 def simulate(
     source: Annotated[str, typer.Argument(help="A scenario, or a .sumocfg.")],
     out: Out,
-    engine: Annotated[str | None, typer.Option(help="ca, san, queue, sumo, or an installed one.")] = None,
+    engine: Annotated[str | None, typer.Option(help="micro, ca, san, queue, sumo, or an installed one.")] = None,
     duration: Annotated[float | None, typer.Option(help="Seconds to simulate.")] = None,
     seed: Seed = None,
     parallel: Annotated[
         bool, typer.Option("--parallel", help="Under mpiexec, split the queue engine's network.")
     ] = False,
     assignments: Set = None,
+    parquet: Parquet = False,
 ) -> None:
     """Run a whole network in one engine, and write what each link carried."""
     from adhocsim.running import jobs
 
     keys = overrides(assignments, {"engine": engine, "duration": duration, "seed": seed})
     if not parallel:
-        return _deliver(out, lambda progress: jobs.simulate(source, keys, progress=progress))
+        return _deliver(out, parquet, lambda progress: jobs.simulate(source, keys, progress=progress))
     from adhocsim.parallel import all_ranks_or_none
     from adhocsim.running.parallel_job import simulate_on_ranks
 
     with all_ranks_or_none():
         if results := simulate_on_ranks(source, keys):
-            _deliver(out, lambda _: results)
+            _deliver(out, parquet, lambda _: results)
     return None
 
 
-def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> None:
+def _deliver(out: Path, parquet: bool, job: Callable[[Callable[[float], None]], "Results"]) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
@@ -85,12 +90,14 @@ def _deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"]) -> 
     from clients.steering.recommendation import Recommendation
     from sim_core.gridlock import Gridlock
 
+    if parquet and not find_spec("pyarrow"):
+        raise missing_extra("parquet", "--parquet")
     prepare(out)
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Simulating", total=1)
         results = job(lambda done: bar.update(task, completed=done))
-    results.write(out)
+    results.write(out, parquet=parquet)
     summary = results.summary
     for note in summary.get("notes", ()):
         typer.echo(f"note: {note}", err=True)

@@ -7,6 +7,7 @@ import typer
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A bundled scenario's name, or a TOML file.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the output files.")]
+Parquet = Annotated[bool, typer.Option("--parquet", help="Write each table as Parquet too.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="The random seed.")]
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key of the scenario.")]
 Speed = Annotated[float, typer.Option(min=0.001, help="World seconds per second.")]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from sim_core.errors import InputError
 from sim_core.formats.export import write_csv
+from sim_core.formats.parquet import write_parquet
 
 COLUMNS = {
     "forecasts": ("issued_at", "variable", "start", "end", "value", "low", "high"),
@@ -37,13 +38,19 @@ class Results:
             raise KeyError(f"{table!r} is not among this run's tables: {', '.join(self._tables)}")
         return as_array(table, self._tables[table])
 
-    def write(self, folder: str | Path) -> None:
-        """Write the tables, summary.json and report.html. Earlier files are replaced only once all are written."""
+    def write(self, folder: str | Path, *, parquet: bool = False) -> None:
+        """Write the tables, summary.json and report.html. Earlier files are replaced only once all are written.
+
+        With `parquet`, each table is also written in that format.
+        """
         folder = prepare(Path(folder))
         staging = Path(tempfile.mkdtemp(dir=folder, prefix=".writing-"))
         try:
             for name, rows in self._tables.items():
                 write_csv(staging / f"{name}.csv", COLUMNS[name], rows)
+                if parquet:
+                    table = self[name]
+                    write_parquet(staging / f"{name}.parquet", [{column: table[column] for column in COLUMNS[name]}])
             (staging / "summary.json").write_text(json.dumps(self.summary, indent=1, allow_nan=False), encoding="utf-8")
             (staging / "report.html").write_text(self._report, encoding="utf-8")
             for file in staging.iterdir():

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -14,6 +14,7 @@ from sim_core.errors import InputError
 from sim_core.formats.text import read_text
 
 _BUNDLED = files("adhocsim") / "scenarios"
+_Record = TypeVar("_Record", bound=BaseModel)
 
 
 def bundled_names() -> list[str]:
@@ -47,8 +48,13 @@ def load_scenario(source: str | Path, overrides: Mapping[str, Any] | None = None
 def build_scenario(keys: dict[str, Any], overrides: Mapping[str, Any], name: str, folder: Path) -> Scenario:
     for key, value in overrides.items():
         _override(keys, key, value)
+    return build_record(Scenario, keys, name, folder)
+
+
+def build_record(kind: type[_Record], keys: Mapping[str, Any], name: str, folder: Path = Path()) -> _Record:
+    """A scenario, or one of its tables. `name` begins each line of a complaint."""
     try:
-        return Scenario.model_validate(keys, context={"folder": folder})
+        return kind.model_validate(keys, context={"folder": folder})
     except ValidationError as error:
         raise InputError("\n".join(f"{name}: {_explain(problem)}" for problem in error.errors()[:5])) from None
 

@@ -55,6 +55,15 @@ def test_an_unusable_output_folder_is_refused_before_the_run(tmp_path):
     assert "cannot write results there" in adhocsim("run", "influx", "--out", tmp_path / "file/out").stderr
 
 
+def test_parquet_holds_the_rows_of_the_csv(tmp_path):
+    pandas = pytest.importorskip("pandas")
+    pytest.importorskip("pyarrow", reason="this needs the extra parquet")
+    assert adhocsim("simulate", "steady", "--duration", 120, "--out", tmp_path, "--parquet").returncode == 0
+    pandas.testing.assert_frame_equal(
+        pandas.read_parquet(tmp_path / "links.parquet"), pandas.read_csv(tmp_path / "links.csv"), check_dtype=False
+    )
+
+
 def test_toll_writes_its_queue(tmp_path):
     adhocsim("run", "toll", "--out", tmp_path, "--set", "toll.payment=2")
     # The queue grows by 0.5 a unit of time once cars arrive, after about 50, with a variance of 1.5 a unit.

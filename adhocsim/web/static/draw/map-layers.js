@@ -48,6 +48,15 @@ function paintArrow(context, { x, y, angle, total }, roadWidth) {
   stroke(context, [[barb(2.4), [x, y], barb(-2.4)]], { strokeStyle: "white", lineWidth: 1.3 });
 }
 
+export function paintSignals(context, signals, roadWidth) {
+  const r = clamp(roadWidth, 2.5, 5);
+  Object.assign(context, { fillStyle: "white", strokeStyle: COLOURS.ink, lineWidth: 1.5 });
+  for (const [, x, y] of signals) {
+    context.fillRect(x - r, y - r, 2 * r, 2 * r);
+    context.strokeRect(x - r, y - r, 2 * r, 2 * r);
+  }
+}
+
 /** A detector is a ring if it is well, a hollow square if silent and a triangle if distrusted. An incident is a cross. */
 export function paintMarks(context, lines, marks, roadWidth) {
   const r = clamp(roadWidth, 3, 5);

@@ -3,7 +3,7 @@
 import { html, onResize, surface } from "./dom.js";
 import { clamp } from "./format.js";
 import { listen } from "./gestures.js";
-import { paintAreas, paintLabels, paintLinks, paintMarks } from "./map-layers.js";
+import { paintAreas, paintLabels, paintLinks, paintMarks, paintSignals } from "./map-layers.js";
 import { distanceTo } from "./roads.js";
 
 const MARGIN_PX = 26;
@@ -15,9 +15,13 @@ export class NetworkMap {
   #scene = { colourOf: () => "gray", areas: [], marks: [] };
   #lines = new Map();
 
-  /** `describe(link)` gives the text under the pointer, and `onPick(link)` hears of a click. */
-  constructor(parent, roads, { describe, onPick }) {
+  /**
+   * `describe(link)` gives the text under the pointer, and `onPick(link)` hears of a click.
+   * With `onPickSignal(node)`, signals are shown and can be picked too.
+   */
+  constructor(parent, roads, { describe, onPick, onPickSignal }) {
     this.roads = roads;
+    this.signals = onPickSignal ? roads.signals : new Map();
     this.canvas = html("canvas");
     const tip = html("div", { class: "tip", hidden: true });
     const label = "Map of the network. Arrow keys pan, plus and minus zoom, and 0 shows all.";
@@ -41,7 +45,11 @@ export class NetworkMap {
       pan: (dx, dy) => this.#move({ ...this.view, x: this.view.x + dx, y: this.view.y + dy }),
       zoom: (...how) => this.#zoom(...how),
       fit: () => this.#fit(),
-      pick: (x, y) => this.#linkAt(x, y) && onPick(this.#linkAt(x, y)),
+      pick: (x, y) => {
+        const signal = this.#signals().find(([, sx, sy]) => Math.hypot(sx - x, sy - y) < REACH_PX / 2);
+        if (signal) onPickSignal(signal[0]);
+        else if (this.#linkAt(x, y)) onPick(this.#linkAt(x, y));
+      },
       hover: (x, y) => {
         const link = this.#linkAt(x, y);
         tip.hidden = !link;
@@ -110,6 +118,7 @@ export class NetworkMap {
     const { areas, marks } = this.#scene;
     paintAreas(context, this.#lines, areas, roadWidth);
     paintLinks(context, this.#lines, this.#scene, roadWidth);
+    paintSignals(context, this.#signals(), roadWidth);
     paintMarks(context, this.#lines, marks, roadWidth);
     paintLabels(context, this.#lines, areas, roadWidth, this.width);
   }
@@ -135,6 +144,12 @@ export class NetworkMap {
       );
     }
     return lines;
+  }
+
+  /** Each as [node, x, y], in pixels. */
+  #signals() {
+    const { scale, x, y } = this.view;
+    return [...this.signals].map(([node, { at }]) => [node, x + at[0] * scale, y - at[1] * scale]);
   }
 
   #linkAt(x, y) {

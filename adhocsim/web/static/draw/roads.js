@@ -12,6 +12,9 @@ export class Roads {
       return { lanes: 1, speed_kmh: 50, ...link, points, box: bounds(points), next: [], previous: [] };
     });
     this.byId = new Map(this.links.map((link) => [link.id, link]));
+    this.signals = new Map(
+      network.nodes.filter((node) => node.signal).map((node) => [node.id, { ...node.signal, at: nodes.get(node.id) }]),
+    );
     this.detectors = network.detectors ?? [];
     this.longestCycleS = network.nodes.reduce((most, { signal }) => Math.max(most, sum(signal?.phases_s ?? [])), 0);
     this.box = bounds(this.links.flatMap((link) => link.points));

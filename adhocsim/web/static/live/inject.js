@@ -3,6 +3,7 @@
 import { byId, html, say, tabs } from "../draw/dom.js";
 import { amount, plural } from "../draw/format.js";
 import { call, get, token, worldUrl } from "./api.js";
+import { controlOf, inWords } from "./changes.js";
 import { on, state, update } from "./state.js";
 
 const MOST_LISTED = 50;
@@ -81,7 +82,10 @@ function showStanding() {
         form.querySelector("button").focus();
         act("Taken back", "DELETE", `/measurements/${id}`);
       };
-      const text = `${variable} is ${amount(value, variable)} from ${at(start)}${end === null ? "" : ` to ${at(end)}`}`;
+      const control = controlOf(variable);
+      const what = control ? inWords(control) : `${variable} is ${amount(value, variable)}`;
+      const [from, to] = control ? [control.start ?? start, control.end ?? null] : [start, end];
+      const text = `${what} from ${at(from)}${to === null ? "" : ` to ${at(to)}`}`;
       return html(
         "li",
         {},

@@ -6,6 +6,7 @@ import { clamp, clockOf, linkOf } from "../draw/format.js";
 import { Roads } from "../draw/roads.js";
 import { Outage, Refusal, follow, get, listWorlds, token, worldName } from "./api.js";
 import { forgetRollbacks } from "./clients.js";
+import "./gridlock.js";
 import { showConnection, showWorlds } from "./header.js";
 import "./inject.js";
 import { QUANTITIES } from "./network.js";
@@ -14,6 +15,7 @@ import "./route.js";
 import "./scores.js";
 import { set, state, update } from "./state.js";
 import "./variable.js";
+import "./what-if.js";
 
 const LONGEST_PAUSE_MS = 4000;
 

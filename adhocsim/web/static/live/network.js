@@ -5,6 +5,7 @@ import { byId, html, key, say, tabs } from "../draw/dom.js";
 import { amount, duration, linkOf, nameRange, quantityOf } from "../draw/format.js";
 import { NetworkMap } from "../draw/map.js";
 import { call, get } from "./api.js";
+import { controlOf } from "./changes.js";
 import { refresher } from "./refresh.js";
 import { on, set, span, state } from "./state.js";
 
@@ -65,7 +66,11 @@ function marks() {
     return { link, shape: status === "ok" || status === "silent" ? status : "distrusted" };
   });
   const incidents = state.inventory.standing.filter(({ variable }) => quantityOf(variable) === "capacity");
-  return [...detectors, ...incidents.map(({ variable }) => ({ link: linkOf(variable), shape: "incident" }))];
+  const closures = state.inventory.standing
+    .map(({ variable }) => controlOf(variable))
+    .filter((c) => c?.kind === "closure");
+  const blocked = [...incidents.map(({ variable }) => linkOf(variable)), ...closures.map(({ link }) => link)];
+  return [...detectors, ...blocked.map((link) => ({ link, shape: "incident" }))];
 }
 
 function showLegend() {
