@@ -34,7 +34,9 @@ def run(
     from adhocsim.running import jobs
 
     keys = overrides(assignments, {"seed": seed})
-    _deliver(out, parquet, lambda progress: jobs.run(scenario, keys, transport=transport.value, progress=progress))
+    deliver(
+        out, lambda progress: jobs.run(scenario, keys, transport=transport.value, progress=progress), parquet=parquet
+    )
 
 
 @with_reading_flags
@@ -52,7 +54,9 @@ def backtest(
     from adhocsim.running import jobs
 
     flags = {"seed": seed, "network.length_unit": length_unit, "detectors.reading": reading.model_dump()}
-    _deliver(out, parquet, lambda progress: jobs.backtest(data_dir, overrides(assignments, flags), progress=progress))
+    deliver(
+        out, lambda progress: jobs.backtest(data_dir, overrides(assignments, flags), progress=progress), parquet=parquet
+    )
 
 
 def simulate(
@@ -72,17 +76,17 @@ def simulate(
 
     keys = overrides(assignments, {"engine": engine, "duration": duration, "seed": seed})
     if not parallel:
-        return _deliver(out, parquet, lambda progress: jobs.simulate(source, keys, progress=progress))
+        return deliver(out, lambda progress: jobs.simulate(source, keys, progress=progress), parquet=parquet)
     from adhocsim.parallel import all_ranks_or_none
     from adhocsim.running.parallel_job import simulate_on_ranks
 
     with all_ranks_or_none():
         if results := simulate_on_ranks(source, keys):
-            _deliver(out, parquet, lambda _: results)
+            deliver(out, lambda _: results, parquet=parquet)
     return None
 
 
-def _deliver(out: Path, parquet: bool, job: Callable[[Callable[[float], None]], "Results"]) -> None:
+def deliver(out: Path, job: Callable[[Callable[[float], None]], "Results"], *, parquet: bool = False) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
@@ -101,6 +105,8 @@ def _deliver(out: Path, parquet: bool, job: Callable[[Callable[[float], None]], 
     summary = results.summary
     for note in summary.get("notes", ()):
         typer.echo(f"note: {note}", err=True)
+    if verdict := summary.get("verdict"):
+        typer.echo(verdict)
     for fault in summary.get("faults", ()):
         typer.echo(f"detector {fault['sensor']} is {fault['status']} from t = {fault['since']:g}: {fault['reason']}")
     for recommendation in summary.get("steering", ()):

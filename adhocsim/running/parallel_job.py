@@ -16,8 +16,6 @@ def simulate_on_ranks(source: str | Path, overrides: Overrides) -> Results | Non
     if scenario.engine != "queue" or scenario.events:
         raise InputError("--parallel needs --engine queue, and a scenario without events")
     network, duration, interval = build_network(scenario), scenario.duration or 3600, scenario.interval or 60
-    if network.controls or network.drivers.jam_diverting_share:
-        raise InputError("--parallel needs a network without controls, whose drivers do not divert")
     outcome = simulate_parallel(network, duration, interval, scenario.seed)
     if outcome is None:
         return None

@@ -32,6 +32,8 @@ class Results:
     summary: dict[str, Any]
     _tables: Mapping[str, Sequence[Sequence[Any]]] = field(repr=False)
     _report: str = field(repr=False)
+    _files: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """The text of any other files, by name."""
 
     def __getitem__(self, table: str) -> NDArray[np.void]:
         if table not in self._tables:
@@ -52,7 +54,8 @@ class Results:
                     table = self[name]
                     write_parquet(staging / f"{name}.parquet", [{column: table[column] for column in COLUMNS[name]}])
             (staging / "summary.json").write_text(json.dumps(self.summary, indent=1, allow_nan=False), encoding="utf-8")
-            (staging / "report.html").write_text(self._report, encoding="utf-8")
+            for name, text in {"report.html": self._report, **self._files}.items():
+                (staging / name).write_text(text, encoding="utf-8")
             for file in staging.iterdir():
                 file.replace(folder / file.name)
         except OSError as error:

@@ -54,7 +54,7 @@ export function roads({ network, quantities, start, step, distrusted }, { card, 
   for (const [name, scale] of scales) scale.fit(quantities[name].flat());
   const totals = quantities.flow.map((row) => row.reduce((sum, value) => sum + value, 0));
   let link = roads.links[totals.indexOf(totals.reduce((a, b) => Math.max(a, b)))];
-  let quantity = "flow";
+  let quantity = Object.keys(quantities)[0];
 
   const last = quantities.flow[0].length - 1;
   const slider = html("input", {
