@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -107,6 +107,8 @@ class Controller:
         # A network may schedule tens of thousands of splits.
         self._spans = np.array([control.span for control in self.network.controls]).reshape(-1, 2)
         self._changes = np.unique(np.ceil(self._spans))
+        # Every advance asks again, and an engine compares what it is told most quickly if that is the same object.
+        self._signals = lru_cache(maxsize=2 * len(self.network.nodes))(self._as_signals)
         self._diversion: tuple[Any, Shares, dict[str, float]] = None, {}, {}
 
     @cached_property
@@ -198,7 +200,7 @@ class Controller:
             kept * self.recent.left + tally.left.mean(axis=0),
         )
 
-    def _signals(self, plan: SignalPlan) -> dict[str, Signal]:
+    def _as_signals(self, plan: SignalPlan) -> dict[str, Signal]:
         """The plan as a fixed-time signal, for its node and for those that switch with it."""
         usual = self.network.node[plan.node].signal
         assert usual is not None
