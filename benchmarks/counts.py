@@ -123,14 +123,11 @@ def advice(folder: Path, name: str, seeds: int) -> None:
         mask = drawn(network, seed)
         counted = np.flatnonzero(mask).tolist()
         best = links.index(next(iter(best_additions(fitted(counted)))))
-        added = [], [best], [int(np.random.default_rng(seed).choice(np.flatnonzero(~mask)))]
+        added = [], [best], *np.random.default_rng(seed).choice(np.flatnonzero(~mask), (5, 1)).tolist()
         misses.append([np.mean(geh(fitted(counted + more).flow_vph[0, : len(links)], true_vph) ** 2) for more in added])
-    print(
-        name,
-        "mean square GEH: {:.1f}, with the suggested detector {:.1f}, with a random one {:.1f}".format(
-            *np.mean(misses, 0)
-        ),
-    )
+    before, suggested, *others = np.mean(misses, axis=0)
+    print(f"{name}: mean square GEH {before:.1f}", end="; ")
+    print(f"with the suggested detector {suggested:.1f}, with a random one {np.mean(others):.1f}", flush=True)
 
 
 def lima(folder: Path) -> None:
