@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from adhocsim.checking import check_engine as check_engine
+    from adhocsim.running.advice import advise as advise
     from adhocsim.running.jobs import backtest as backtest
     from adhocsim.running.jobs import run as run
     from adhocsim.running.jobs import simulate as simulate
@@ -38,6 +39,7 @@ _HOMES = {
     "Sandbox": "adhocsim.running.own_model",
     "StmError": "stm_server.protocol.errors",
     "Tally": "sim_core.engines.base",
+    "advise": "adhocsim.running.advice",
     "backtest": "adhocsim.running.jobs",
     "check_engine": "adhocsim.checking",
     "read_measurements": "sim_core.formats.detectors",

@@ -9,6 +9,7 @@ import sys
 
 import typer
 
+from adhocsim.commands.advise import advise
 from adhocsim.commands.batch import backtest, run, simulate
 from adhocsim.commands.check_engine import check_engine
 from adhocsim.commands.init import init
@@ -31,6 +32,7 @@ for command in (
     run,
     backtest,
     simulate,
+    advise,
     init,
     measurements,
     serve,
