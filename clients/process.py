@@ -20,8 +20,8 @@ from stm_server.protocol.replies import WorldState
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 
-_POLL_S = 20.0
-_SERIAL_LEAP = 1_000_000
+POLL_S = 20.0
+SERIAL_LEAP = 1_000_000
 """Past any call that a crashed process of the same name may still have on its way."""
 
 
@@ -65,7 +65,7 @@ class LogicalProcess:
         elif self._world.now < self._now or self._world.interval != self._trajectory.interval:
             self._trajectory.interval = self._world.interval
             self._trajectory.forget(before=2**62)
-        self._epoch, self._serial = joined.epoch, max(joined.serial + _SERIAL_LEAP, self._serial)
+        self._epoch, self._serial = joined.epoch, max(joined.serial + SERIAL_LEAP, self._serial)
         self._now, self._heard_at = self._world.now, asyncio.get_running_loop().time()
         self._firm, self._joined = self._number(self._now), True
 
@@ -126,7 +126,7 @@ class LogicalProcess:
 
     async def _wait(self) -> None:
         until = (self._number(self._now) + 1) * self._world.interval
-        timeout = min(_POLL_S, self._world.lease / 2)
+        timeout = min(POLL_S, self._world.lease / 2)
         clock = await self._transport.send(
             calls.Wait(
                 process=self.name, epoch=self._epoch, until=until, digest=self._digest, branches=True, timeout=timeout
@@ -235,15 +235,22 @@ class LogicalProcess:
         await self._compute(self._trajectory.extend, last + 1, [steps[last].inputs] * missing)
 
     async def _compute(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
-        """Do the model's work. However long a kernel or its first compilation takes, the lease is renewed."""
         if not self._threaded:
             return work(*arguments)
-        job = asyncio.get_running_loop().run_in_executor(None, work, *arguments)
-        try:
-            while not (await asyncio.wait([job], timeout=self._world.lease / 4))[0]:
-                with suppress(StmError):
-                    await self._transport.send(calls.Wait(process=self.name, epoch=self._epoch))
-        except asyncio.CancelledError:
-            await asyncio.wait([job], timeout=1)  # Let the model finish before anyone closes it.
-            raise
-        return job.result()
+        me = {"process": self.name, "epoch": self._epoch}
+        return await keeping_lease(self._transport, me, self._world.lease, work, *arguments)
+
+
+async def keeping_lease(
+    transport: Transport, caller: Mapping[str, Any], lease_s: float, work: Callable[..., _Result], *arguments: Any
+) -> _Result:
+    """Work in a thread. However long a kernel or its first compilation takes, the caller's lease is renewed."""
+    job = asyncio.get_running_loop().run_in_executor(None, work, *arguments)
+    try:
+        while not (await asyncio.wait([job], timeout=lease_s / 4))[0]:
+            with suppress(StmError):
+                await transport.send(calls.Wait(**caller))
+    except asyncio.CancelledError:
+        await asyncio.wait([job], timeout=1)  # Let the model finish before anyone closes it.
+        raise
+    return job.result()

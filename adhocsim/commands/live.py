@@ -36,7 +36,9 @@ def demo(
 
 def client(
     url: Url,
-    name: Annotated[str | None, typer.Option(help="A client of the world's scenario, or with --area any name.")] = None,
+    name: Annotated[
+        str | None, typer.Option(help="A client of the scenario, forecaster, or with --area any name.")
+    ] = None,
     area: Annotated[list[str] | None, typer.Option(metavar="NODES", help="Nodes to model, such as x1,x2,x3.")] = None,
     engine: Annotated[str | None, typer.Option(help="ca, san, queue, sumo, or an installed one.")] = None,
     replications: Annotated[int | None, typer.Option(min=1, max=1000, help="Runs to average.")] = None,
@@ -48,12 +50,17 @@ def client(
 
     from adhocsim.scenario.loading import suggest
     from adhocsim.scenario.networks import check_known
+    from clients.forecaster.client import NAME
     from clients.traffic.document import Assignment
 
     if not (name or area):
         raise InputError("say who this client is with --name, or what it models with --area")
 
+    forecasts = name == NAME and not area
+
     def choose(document: "TrafficDocument") -> dict[str, Assignment]:
+        if forecasts:
+            return {}
         known = document.network.node
         nodes = tuple(node for given in area or () for node in ([given] if given in known else given.split(",")))
         check_known("--area", "node", nodes, known)
@@ -64,26 +71,33 @@ def client(
         changes = {"engine": engine or part.engine, "replications": replications or part.replications}
         return {name or f"client-{uuid.uuid4().hex[:8]}": part.model_copy(update=changes)}
 
-    _run_clients(url, world, token, choose)
+    _run_clients(url, world, token, choose, forecaster=forecasts)
 
 
 def fleet(url: Url, world: World = "default", token: Token = None) -> None:
-    """Run all the clients of the world's scenario. Under mpiexec, each rank runs its share."""
+    """Run the clients of the world's scenario, and its forecaster. Under mpiexec, each rank runs its share."""
     from adhocsim.running.ranks import my_share
 
     with my_share() as share:
-        _run_clients(url, world, token, lambda document: dict(list(document.clients.items())[share]))
+        _run_clients(
+            url, world, token, lambda document: dict(list(document.clients.items())[share]), forecaster=not share.start
+        )
 
 
 def _run_clients(
-    url: str, world: str, token: str | None, choose: Callable[["TrafficDocument"], Mapping[str, "Assignment"]]
+    url: str,
+    world: str,
+    token: str | None,
+    choose: Callable[["TrafficDocument"], Mapping[str, "Assignment"]],
+    *,
+    forecaster: bool,
 ) -> None:
     from adhocsim.running.connections import over_http
     from adhocsim.running.live import run_clients, until_stopped
 
     async def work() -> None:
         async with over_http(url, world, token) as connect:
-            await run_clients(connect, choose)
+            await run_clients(connect, choose, forecaster=forecaster)
 
     until_stopped(work())
 

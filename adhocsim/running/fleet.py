@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from types import TracebackType
 from typing import Self
 
+from clients.forecaster.client import NAME, Forecaster
 from clients.process import LogicalProcess
 from clients.traffic.document import Assignment, TrafficDocument
 from clients.transport import Transport, insist
@@ -12,6 +13,10 @@ from stm_server.protocol import calls
 from stm_server.protocol.errors import NotFoundError
 
 _GLANCE_S = 0.25
+
+
+async def has_history(transport: Transport) -> bool:
+    return (await insist(transport, calls.GetDocument(part="history"), also=(NotFoundError,))).document is not None
 
 
 class Fleet:
@@ -24,13 +29,18 @@ class Fleet:
         members: Mapping[str, Assignment] | None = None,
         *,
         threaded: bool = True,
+        forecaster: bool = True,
     ) -> None:
-        """`connect` makes the transport of the named client. `members` are by default all of the document's."""
+        """`connect` makes the transport of the named client. `members` are by default all of the document's.
+
+        With `forecaster`, that is run too if the world has a history for it.
+        """
         self._document = document
         self._connect = connect
         self._members = document.clients if members is None else members
         self._threaded = threaded
-        self._present: dict[str, tuple[LogicalProcess, asyncio.Task[None]]] = {}
+        self._present: dict[str, tuple[LogicalProcess | Forecaster, asyncio.Task[None]]] = {}
+        self._seeks_history = forecaster
         self._tasks = asyncio.TaskGroup()
 
     async def __aenter__(self) -> Self:
@@ -51,12 +61,20 @@ class Fleet:
 
     async def update(self, now: float, after_each: Callable[[], Awaitable[None]] | None = None) -> None:
         """Let go those whose time is up, and start those whose time has come. They have joined on return."""
-        for name in [name for name in self._present if not self._members[name].is_present(now)]:
+        for name in [
+            name for name in self._present if name in self._members and not self._members[name].is_present(now)
+        ]:
             process, task = self._present.pop(name)
             task.cancel()
             await asyncio.wait([task])
             await process.leave()
-        arriving = [
+        arriving: list[LogicalProcess | Forecaster] = []
+        if self._seeks_history:
+            self._seeks_history, transport = False, self._connect(NAME)
+            if await has_history(transport):
+                # It goes first, so that the simulators start from its outlooks.
+                arriving.append(Forecaster(transport, threaded=self._threaded))
+        arriving += [
             LogicalProcess(name, self._document.model(name, part), self._connect(name), threaded=self._threaded)
             for name, part in self._members.items()
             if part.is_present(now) and name not in self._present

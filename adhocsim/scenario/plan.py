@@ -6,12 +6,16 @@ from dataclasses import dataclass, replace
 from datetime import datetime, time
 from functools import cached_property
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
-from adhocsim.learning.priors import learn
 from adhocsim.scenario.assignments import assign
+from adhocsim.scenario.clock import Clock
 from adhocsim.scenario.networks import build_network, check_known
+from adhocsim.scenario.past import place_history, timezone_of
 from adhocsim.scenario.schema import Scenario
 from clients.feeds.realities import Replay, Script, Simulation
+from clients.forecaster.calendar import DAY_S
+from clients.forecaster.priors import WEEK_S, learn
 from clients.traffic.area_model import WARM_UP_S
 from clients.traffic.document import TrafficDocument
 from sim_core.area import Area
@@ -97,12 +101,15 @@ def _as_it_is(scenario: Scenario, engine: str) -> Path | None:
 
 def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
     """A live world counts from `live_origin`, or else from last midnight."""
-    network = build_network(scenario)
     check_engine(scenario.real_world.engine)
     recording, history = (
         read_measurements(file, scenario.detectors.reading) if file else None
         for file in (scenario.real_world.measurements, scenario.detectors.history)
     )
+    live, simulated = (scenario.real_world.source == source for source in ("live", "simulation"))
+    clock = Clock.live(live_origin or _last_midnight(scenario)) if live else None
+    clock = Clock.of_replay(recording) if recording else clock
+    network = build_network(scenario, clock)
     if not network.detectors:
         # With no table of sites, a detector that is named for a link stands on it.
         named = dict.fromkeys(name for file in (recording, history) if file for name in file.detectors)
@@ -111,25 +118,27 @@ def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
     check_known("detectors.hidden", "detector", scenario.detectors.hidden, {*link_of, *link_of.values()})
     hidden = frozenset(link_of.get(name, name) for name in scenario.detectors.hidden)
     recording, history = (file.by_link(link_of) if file else None for file in (recording, history))
-    live = scenario.real_world.source == "live"
-    origin = recording.origin if recording else None
-    if live:
-        origin = live_origin or datetime.combine(datetime.now(), time()).astimezone()
     interval = _interval(scenario, recording)
-    start_s = float(recording.start_s[0]) if recording else 0.0
-    if live and origin:
-        start_s = datetime.now().timestamp() - origin.timestamp()
-    learned = learn(network, history, hidden, origin=origin, start_s=start_s, horizon_s=scenario.horizon)
+    origin, start_s, end_s = clock or (None, 0.0, 3600.0)
+    if scenario.duration or live:
+        end_s = min(start_s + (scenario.duration or math.inf), end_s if recording else math.inf)
+    past, notes = place_history(
+        scenario, network, history, recording, origin=origin, start_s=start_s, interval_s=interval
+    )
+    if past.days:
+        first, last = (int(past.calendar.clock_s(at) // DAY_S) for at in (start_s, min(end_s, start_s + WEEK_S) - 1))
+        notes += filter(None, [past.caveat(range(first, last + 1))])
+    opens_s = (0 if _as_it_is(scenario, scenario.real_world.engine) else -round(WARM_UP_S)) if simulated else None
+    learned = learn(network, past, hidden, (start_s, end_s + scenario.horizon), opens_s)
+    # Without a history, a forecaster is of use only to a world that lasts long enough to gather one.
+    learns = past.links and (past.days or end_s - start_s > DAY_S)
     document = TrafficDocument(
         title=scenario.title,
         network=learned.network,
         clients=assign(scenario, network),
         seed=scenario.seed,
         coupled=scenario.coupled,
-        guides=learned.guides,
-        opens_s=0
-        if scenario.real_world.source == "simulation" and _as_it_is(scenario, scenario.real_world.engine)
-        else None,
+        opens_s=opens_s,
     )
     configure = Configure(
         threshold=scenario.threshold,
@@ -145,10 +154,17 @@ def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
         origin=origin,
         watch=_watch(scenario, network, document, learned.priors),
         document=document.model_dump(mode="json", exclude_defaults=False),
+        history=past.pack() if learns else None,
     )
     files = [measurements for measurements in (recording, history) if measurements]
-    notes = dict.fromkeys((*network.notes, *(note for file in files for note in file.notes), *learned.notes))
-    return Plan(scenario, network, document, configure, recording, hidden, tuple(notes))
+    notes = [*network.notes, *(note for file in files for note in file.notes), *notes]
+    return Plan(scenario, network, document, configure, recording, hidden, tuple(dict.fromkeys(notes)))
+
+
+def _last_midnight(scenario: Scenario) -> datetime:
+    zone = ZoneInfo(name) if (name := timezone_of(scenario)) else None
+    midnight = datetime.combine(datetime.now(zone), time(), zone)
+    return midnight if zone else midnight.astimezone()
 
 
 def _interval(scenario: Scenario, recording: Measurements | None) -> float:

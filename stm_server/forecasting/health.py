@@ -81,7 +81,7 @@ def _find_fault(name: str, outlook_of: Callable[[str], Outlook], time: float) ->
 
 
 def _count(samples: Sequence[Sample], since: float = -math.inf) -> float:
-    return sum(s.count for s in samples if s.start >= since)
+    return sum(s.arrivals for s in samples if s.start >= since)
 
 
 def _rate(samples: Sequence[Sample], since: float) -> float:
@@ -90,7 +90,7 @@ def _rate(samples: Sequence[Sample], since: float) -> float:
 
 
 def _stuck(run: Sequence[Sample]) -> Fault | None:
-    seconds, count = run[0].end - run[-1].start, run[0].count
+    seconds, count = run[0].end - run[-1].start, run[0].arrivals
     # No Poisson count repeats with better odds than that of its own mode.
     log_odds = (len(run) - 1) * (count * math.log(count) - count - math.lgamma(count + 1))
     if seconds < _STUCK_S or log_odds > math.log(_STUCK_ODDS):

@@ -44,7 +44,7 @@ class Sample(NamedTuple):
     dispersion: float = 1.0
 
     @property
-    def count(self) -> float:
+    def arrivals(self) -> float:
         return (self.end - self.start) * self.value / HOUR
 
 
@@ -111,7 +111,7 @@ class Level:
         if not self.counted:
             self.samples[-1] = sample._replace(level=sample.value - sample.usual, changed_at=last.changed_at)
             return None
-        scatter = dispersion([s.count for s in self.samples[-_DISPERSED:]])
+        scatter = dispersion([s.arrivals for s in self.samples[-_DISPERSED:]])
         rows = (
             (s.start, s.end, s.value, s.usual + level) for s in reversed(self.samples) if s.start >= last.changed_at
         )

@@ -44,7 +44,7 @@ def replay(
             _catch_up(world, entry.order.call)
         elif entry.outcome.refused:
             continue
-        world.dictated = entry.outcome and entry.outcome.decisions
+        world.dictated = entry.outcome.decisions if entry.outcome else None
         facts = {"world": world.name, "route": entry.order.call.route}
         try:
             apply(hosted, entry.order, entry.number)

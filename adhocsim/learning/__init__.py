@@ -1,1 +1,0 @@
-"""What is known before the first measurement: usual flows, and whatever history teaches."""
