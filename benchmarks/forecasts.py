@@ -98,7 +98,8 @@ def backtest(name: str, overrides: dict[str, Any], *, hide: bool) -> Iterator[st
     if hide:
         table = score(folder, results, [station for station in hidden if station not in road.faulty])
         errors = [table[label]["adhocsim"] for label in ("flow 15", "speed 15")]
-        yield f"hidden: errors {errors} against {road.hidden_rival}, in band {[row['in_band'] for row in table.values()]}"
+        bands = [row["in_band"] for row in table.values()]
+        yield f"hidden: errors {errors} against {road.hidden_rival}, in band {bands}"
     else:
         changes = np.divide(errors, road.rival) - 1
         yield f"against the trees: {' '.join(f'{change:+.1%}' for change in changes)}, mean {changes.mean():+.1%}"
