@@ -9,6 +9,7 @@ from sim_core.errors import InputError
 _GROUP = "adhocsim.engines"
 _BUILT_IN = {
     "ca": "sim_core.engines.ca:CellularAutomaton",
+    "micro": "sim_core.engines.micro:MicroEngine",
     "san": "sim_core.engines.san:SanEngine",
     "queue": "sim_core.engines.queue:QueueEngine",
     "sumo": "sim_core.engines.sumo:SumoEngine",

@@ -17,7 +17,7 @@ from sim_core.area import Area
 from sim_core.errors import InputError
 from sim_core.kernels.machine import helper
 from sim_core.kernels.records import Row, Table, columns
-from sim_core.network import VEHICLE_SPACE_M, Signal
+from sim_core.network import VEHICLE_SPACE_M, Signal, Turn
 from sim_core.network.movements import Movement
 
 PROTECTED, PERMITTED, YELLOW, RED, UNLIT = range(5)
@@ -53,7 +53,7 @@ _PHASE = columns(
     last="?",  # whether it ends a green's clearance
 )
 _ORDER = columns(ring="i4", side="i4", phase="i4")
-_DETECTOR = columns(near_m="f8", far_m="f8")
+_DETECTOR = columns(near_m="f8", far_m="f8", upstream_m="f8")
 
 RING = columns(since_s="f8", phase="i4", place="i4", running="i8")
 """What a controller remembers, as [controller, 2] rows that start as zeros. `place` is its row of `order`."""
@@ -70,7 +70,10 @@ class Signals(NamedTuple):
     loops: NDArray[np.int32]
     """The lanes whose detectors call and extend each phase."""
     detectors: Table
-    """For each lane, from where to where before the stop line its detector lies. Both are -1 if it has none."""
+    """For each lane, from where to where before the stop line its detector lies. All are -1 if it has none.
+
+    Where the link is too short, it really lies `upstream_m` before the link's start.
+    """
 
 
 def lay_out_signals(area: Area, table: Sequence[Movement], plans: Mapping[str, Signal]) -> Signals:
@@ -96,10 +99,10 @@ def lay_out_signals(area: Area, table: Sequence[Movement], plans: Mapping[str, S
     detectors = np.full(sum(widths), -1.0, _DETECTOR)
     for key, rows in lit.items():
         signal, first = programs[key], len(phases)
-        by_lane: dict[tuple[str, int], list[str]] = defaultdict(list)
+        by_lane: dict[tuple[str, int], list[Turn]] = defaultdict(list)
         for i in rows:
             for lane in table[i].lanes:
-                by_lane[table[i].turn.source, lane].append(table[i].turn.lights)
+                by_lane[table[i].turn.source, lane].append(table[i].turn)
         ringed = [
             (r, s, first + phase)
             for r, ring in enumerate(signal.rings)
@@ -153,19 +156,20 @@ def _roles(signal: Signal, phase: int) -> tuple[bool, bool, bool]:
     return phase in greens, recalled, any(phase == end - 1 for _, end in pairwise([*greens, len(signal.phases_s)]))
 
 
-def _extends(signal: Signal, phase: int, shown: list[str], lanes: int) -> bool:
-    """Whether a lane whose turns have these lights counts for a phase.
+def _extends(signal: Signal, phase: int, turns: list[Turn], lanes: int) -> bool:
+    """Whether a lane with these turns counts for a phase.
 
     It does not if the vehicle on its detector may be waiting for another phase, which would then come late.
     """
-    now = [lights[phase] for lights in shown]
+    now = {turn.lights[phase] for turn in turns}
     if signal.rings:
-        return "G" in now or ("g" in now and not any("G" in lights for lights in shown))
-    waits = any(light == "g" and "G" in lights for light, lights in zip(now, shown, strict=True))
-    return set(now) <= set("Gg") and ("G" in now or lanes == 1 or not waits)
+        return "G" in now or ("g" in now and not any("G" in turn.lights for turn in turns))
+    opposed = [turn for turn in turns if turn.lights[phase] == "g" and turn.yields_to]
+    waits = any("G" not in now or ("G" in turn.lights and turn.direction != "back") for turn in opposed)
+    return now <= set("Gg") and (lanes == 1 or not waits)
 
 
-def _detector(area: Area, signal: Signal, name: str, shown: list[str]) -> tuple[float, float]:
+def _detector(area: Area, signal: Signal, name: str, turns: list[Turn]) -> tuple[float, float, float]:
     """It lies no farther back than the queue that the shortest green clears, or those in front would be left."""
     link, actuation = area.network.link[name], signal.actuation
     assert actuation
@@ -173,13 +177,14 @@ def _detector(area: Area, signal: Signal, name: str, shown: list[str]) -> tuple[
         (
             least
             for phase, (least, most) in enumerate(zip(actuation.min_s, actuation.max_s, strict=True))
-            if least < most and any(lights[phase] in "Gg" for lights in shown)
+            if least < most and any(turn.lights[phase] in "Gg" for turn in turns)
         ),
         default=math.inf,
     )
     cleared_m = (shortest_s / _QUEUE_HEADWAY_S + 0.5) * VEHICLE_SPACE_M
-    near_m = min(actuation.setback_s * link.speed_kmh / 3.6, cleared_m, link.length_m)
-    return near_m, min(near_m + actuation.detector_m, link.length_m)
+    near_m = min(actuation.setback_s * link.speed_kmh / 3.6, cleared_m)
+    far_m = near_m + actuation.detector_m
+    return min(near_m, link.length_m), min(far_m, link.length_m), max(near_m - link.length_m, 0.0)
 
 
 @helper

@@ -90,6 +90,11 @@ def crossing_s(vehicle: VehicleClass, turn: Turn) -> float:
     return math.sqrt(2 * (crossing_m(turn) + vehicle.length_m) / vehicle.accel_ms2)
 
 
+def joining_s(network: Network, turn: Turn) -> float:
+    """What the gap must be longer by before one who is bound for the same lane: the time lost in getting up to speed."""
+    return 0.0 if turn.gap_s else network.link[turn.target].speed_kmh / 3.6 / (2 * network.fleet()[0].accel_ms2)
+
+
 def manoeuvre_s(movement: Movement) -> float:
     """What a turn adds to the time of a route."""
     turn = movement.turn

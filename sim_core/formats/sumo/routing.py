@@ -1,6 +1,6 @@
 """Finds routes for the trips of a SUMO scenario, which give only their ends."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 
@@ -12,9 +12,9 @@ from sim_core.network.paths import Paths
 
 Route = tuple[str, ...]
 
-_SAMPLES = 20
-_SPREAD = 0.3
-"""How much the logarithm of the time on a link varies, if traffic has to stop at its end."""
+_MOMENTS = ((0.3, 0.049),) * 20 + ((1.5, 0.002),) * 10
+"""Samples of ordinary moments and of rare jams: the spread of the logarithm of the time on each link at whose end
+traffic has to stop, and the sample's weight."""
 
 
 class Router:
@@ -38,8 +38,10 @@ class Router:
 
     def _likely(self, origin: str, destination: str, vehicle_class: str) -> list[tuple[Route, float]]:
         """The routes between two connected links that are the quickest at times, and how often, the likeliest first."""
-        found = (self._paths(vehicle_class, sample).quickest((origin,), (destination,)) for sample in range(_SAMPLES))
-        return [(route, times / _SAMPLES) for route, times in Counter(filter(None, found)).most_common()]
+        found: dict[Route, float] = defaultdict(float)
+        for sample, (_, weight) in enumerate(_MOMENTS):
+            found[self._paths(vehicle_class, sample).quickest((origin,), (destination,)) or ()] += weight
+        return [(route, found[route] / sum(found.values())) for route in sorted(found, key=lambda route: -found[route])]
 
     def _paths_of(self, vehicle_class: str, sample: int) -> Paths:
         """Sample 0 is of empty roads."""
@@ -48,8 +50,8 @@ class Router:
             turns = ((link, target) for link in roads.links for target in roads.onward(link, vehicle_class))
             return Paths(roads.links, time_s, {turn: _turn_s(roads.movements[turn[0]][turn[1]]) for turn in turns})
         stops = [any(way.is_lit or way.gives_way for way in roads.movements[link].values()) for link in roads.links]
-        spread = _SPREAD * np.array(stops)
-        return self._paths(vehicle_class, 0).at(time_s * np.random.default_rng(sample).lognormal(0, spread), _SAMPLES)
+        factors = np.random.default_rng(sample).lognormal(0, _MOMENTS[sample][0] * np.array(stops))
+        return self._paths(vehicle_class, 0).at(time_s * factors, len(_MOMENTS))
 
 
 def _turn_s(movement: Movement) -> float:
