@@ -11,7 +11,7 @@ import adhocsim
 from sim_core.area import Area
 from sim_core.engines import find_engine
 from sim_core.junctions import complete
-from sim_core.network import Actuation, Drivers, Link, Network, Node, Signal, Turn
+from sim_core.network import Actuation, Drivers, Link, Network, Node, Signal, Turn, VehicleClass
 from tests.sim_core.roadworks import ENGINES, assert_identical, junction, road, run
 
 pytestmark = pytest.mark.parametrize("engine", ENGINES)
@@ -82,6 +82,18 @@ def test_a_road_with_a_stop_sign_gives_way(engine):
     alone, crossed = (settled(engine, network, inflow={"n-in": 1500, "w-in": vph}) for vph in (0, 800))
     assert 150 < crossed.left[:, 0].mean() < 0.7 * alone.left[:, 0].mean()
     assert trip_s(crossed, 1) < 1.2 * 300 / (50 / 3.6)
+
+
+@pytest.mark.parametrize(
+    ("arms", "path", "sumo_vph"),
+    [("sn", {"length_m": 14.4}, 997), ("se", {"length_m": 9.03, "speed_kmh": 23.4}, 757)],
+    ids=["across", "merging"],
+)
+def test_a_minor_road_has_the_capacity_that_it_has_in_sumo(engine, arms, path, sumo_vph):
+    minor = path | {"yields_to": [("w-in", "e-out")]}
+    network = crossroads({arms: minor, "we": {"length_m": 14.4}}, fleets={"": [VehicleClass()]})
+    served_vph = settled(engine, network, inflow={"s-in": 1600, "w-in": 300}).left[:, 2].mean()
+    assert served_vph == pytest.approx(sumo_vph, rel=0.15)
 
 
 def test_an_all_way_stop_serves_every_arm_in_turn(engine):
