@@ -86,9 +86,14 @@ class Demand:
         if element.text("begin" if is_flow else "depart", "") in departures.WAITS:
             self._notes["Vehicles that wait for a passenger or a load, ignored"] += 1
             return
-        when = (departures.of_flow if is_flow else departures.of_vehicle)(element, self._config)
         kind = element.text("type", "DEFAULT_VEHTYPE")
         mix = self.mixes.of(element, kind)
+        scale = self._config.scale * sum(share * vehicle.scale for vehicle, share in mix.items())
+        when = (
+            departures.of_flow(element, self._config, scale)
+            if is_flow
+            else departures.of_vehicle(element, self._config)
+        )
         motor = {vehicle: share * vehicle.scale for vehicle, share in mix.items() if vehicle.is_motor}
         others = "Bicycles, trams and others that are not motor traffic, ignored (vehicles or flows)"
         self._notes[others] += len(motor) < len(mix)

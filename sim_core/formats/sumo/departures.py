@@ -36,8 +36,11 @@ def of_vehicle(vehicle: Element, config: Config) -> Departures:
     return Departures(start_s, start_s + BIN_S, float(depart_s >= 0), depart_s)
 
 
-def of_flow(flow: Element, config: Config) -> Departures:
-    """A flow without an end lasts until its number is reached, else to the configuration's end, else for a day."""
+def of_flow(flow: Element, config: Config, scale: float) -> Departures:
+    """A flow without an end lasts until its number is reached, else to the configuration's end, else for a day.
+
+    Its vehicles are yet to be multiplied by `scale`.
+    """
     start_s = _time_s(flow, "begin", config) if "begin" in flow else config.begin_s
     period_s, even = _period_s(flow)
     if "probability" in flow and "end" not in flow:
@@ -60,8 +63,16 @@ def of_flow(flow: Element, config: Config) -> Departures:
         return Departures(start_s, end_s, 0.0)
     if not even:
         return Departures(max(start_s, 0), end_s, (end_s - max(start_s, 0)) / period_s)
-    first_s = start_s + period_s * _steps(max(-start_s, 0), period_s)
-    return Departures(max(start_s, 0), end_s, max(_steps(end_s - first_s, period_s), 0), first_s, period_s)
+    skipped = _steps(max(-start_s, 0), period_s)
+    first_s = start_s + period_s * skipped
+    vehicles: float = max(_steps(end_s - first_s, period_s), 0)
+    if skipped and scale not in (0, 1):
+        # SUMO scales the flow's number, and then takes off the vehicles before its begin without scaling them.
+        left = max(vehicles + skipped - skipped / scale, 0)
+        open_ended = "end" not in flow and "number" in flow and _period_s(flow)[0] is not None
+        if left < vehicles or open_ended:
+            vehicles, end_s = left, first_s + left * period_s
+    return Departures(max(start_s, 0), end_s, vehicles, first_s, period_s)
 
 
 def _steps(span_s: float, period_s: float) -> int:

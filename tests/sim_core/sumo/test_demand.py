@@ -3,6 +3,7 @@
 import math
 import os
 import random
+import re
 from collections import Counter
 from itertools import pairwise
 
@@ -158,29 +159,37 @@ ACTIONS = [
 ]
 
 
+CHANCE = re.compile("any|random|probability|exp|mix|odds")
+"""What makes SUMO throw dice."""
+
+
 def draw(seed):
-    """The routes, the additional elements and the options of a scenario."""
+    """The routes, the additional elements and the options of a scenario. Every other one leaves nothing to chance."""
     dice = random.Random(seed)
+
+    def pick(choices):
+        return dice.choice([choice for choice in choices if seed % 2 or not CHANCE.search(choice)])
+
     flows, more = "", ROUTES + TYPES
     rerouted = dice.random() < 0.5
     # SUMO counts departEdge and arrivalEdge along whichever route a vehicle has at the moment.
     ways = [way for way in WAYS if not (rerouted and ("Edge" in way or "via" in way))]
     for number, begin in enumerate(sorted(dice.choices((0, 200, 600), k=3))):
-        kind = dice.choice(["car", "old", "half", "mix", "odds"])
-        flows += f'<flow id="f{number}" type="{kind}" begin="{begin}" {dice.choice(ways)} {dice.choice(RATES)}/>'
+        kind = pick(["car", "old", "half", "mix", "odds"])
+        flows += f'<flow id="f{number}" type="{kind}" begin="{begin}" {pick(ways)} {pick(RATES)}/>'
     if rerouted:
-        condition = dice.choice(["", 'probability="0.5"', 'vTypes="car half"', 'off="true"'])
-        more += rerouter(dice.choice(ACTIONS), f'edges="ab" {condition}', dice.choice([900, 9000]))
+        condition = pick(["", 'probability="0.5"', 'vTypes="car half"', 'off="true"'])
+        more += rerouter(pick(ACTIONS), f'edges="ab" {condition}', dice.choice([900, 9000]))
     options = f'<begin value="{dice.choice([0, 0, 300])}"/><end value="2400"/><junction-taz value="true"/>'
     return flows, more, options + f'<scale value="{dice.choice([1, 1, 0.5, 1.5])}"/>'
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SUMO_SCENARIOS", 12))))
 def test_sumo_agrees(tmp_path, net, seed):
-    """Each count is a sum of binomial or Poisson ones, so its variance is at most its mean. Each flow may round."""
+    """By chance a count is binomial or Poisson, with a variance of at most its mean. Each flow may also round."""
     config = write_town(tmp_path, *draw(seed), net)
     network = read_sumo(config)
     for ours, theirs in zip((departing(network), driving(network)), diamond.ask_sumo(config, seed), strict=True):
         for edge in diamond.EDGES:
             expected = ours.get(edge, 0)
-            assert abs(theirs[edge] - expected) <= 4 * math.sqrt(expected) + 3, (edge, ours, theirs, draw(seed))
+            assert abs(theirs[edge] - expected) <= 4 * math.sqrt(expected) * (seed % 2) + 3, (edge, ours, theirs, draw(seed))
