@@ -18,8 +18,8 @@ from sim_core.network.controls import Split
 
 GOOD_GEH = 5.0
 _LEAST_VPH = 0.01
-_GUESSED_LOAD = 0.5
-"""Of its capacity, on the link that a guess loads most."""
+_GUESSED_LOAD = 1 / 3
+"""Of its capacity, on the link that a guess loads most. The rest allows for junctions that block each other."""
 _GAP_S = 6.5
 _FOLLOW_UP_S = 3.5
 """The gap that a driver needs to enter a main road, and that each further driver needs."""
