@@ -6,8 +6,16 @@ import pytest
 import adhocsim
 from adhocsim.scenario.loading import load_scenario
 from adhocsim.scenario.networks import build_network
+from clients.feeds.realities import Script
+from sim_core.area import Area
+from sim_core.controller import FIELDS
 from sim_core.engines import find_engine
+from sim_core.network import Drivers
 from sim_core.network.controls import Closure, Meter
+from tests.sim_core.bypass import bypass
+from tests.sim_core.sumo.town import needs_sumo
+
+ENGINES = ["ca", "queue", "san", pytest.param("sumo", marks=needs_sumo)]
 
 
 def mean_flow(results, link, start=0, end=np.inf):
@@ -44,6 +52,25 @@ def test_a_closure_reaches_a_released_engine_as_a_limit_between_its_exact_times_
         "The engine 'queue' sends nobody round a closure.",
     ]
     assert results.summary["gridlocks"] == []
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_closure_of_a_sumo_rerouter_sends_everybody_round(engine, shared_data):
+    results = adhocsim.simulate(shared_data.parent / "cases/networks/closure-rerouter/c.sumocfg", {"engine": engine})
+    assert mean_flow(results, "bc") == 0
+    assert [mean_flow(results, link) for link in ("bu", "uc", "cd")] == pytest.approx([600] * 3, abs=4 * 600**0.5)
+    assert set(FIELDS.values()) <= find_engine(engine).obeys
+
+
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_share_of_drivers_goes_round_a_long_jam_for_as_long_as_it_lasts(share):
+    network = bypass(drivers=Drivers(jam_diverting_share=share), controls=[Meter(link="bc", rate_vph=200, end=2400)])
+    script = Script(find_engine("queue")(Area(network), replications=8))
+    bu = script.engine.area.index["bu"]
+    early, _, jammed, _, late = (script.advance(time) for time in (60, 900, 2400, 4800, 5400))
+    assert not early.entered[:, bu].any() and not late.entered[:, bu].any()
+    passed = jammed.left[:, 0].sum()
+    assert jammed.entered[:, bu].sum() == pytest.approx(share * passed, abs=4 * (passed * share * (1 - share)) ** 0.5)
 
 
 def test_drivers_and_vehicles_can_be_set():

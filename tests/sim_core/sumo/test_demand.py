@@ -192,4 +192,9 @@ def test_sumo_agrees(tmp_path, net, seed):
     for ours, theirs in zip((departing(network), driving(network)), diamond.ask_sumo(config, seed), strict=True):
         for edge in diamond.EDGES:
             expected = ours.get(edge, 0)
-            assert abs(theirs[edge] - expected) <= 4 * math.sqrt(expected) * (seed % 2) + 3, (edge, ours, theirs, draw(seed))
+            assert abs(theirs[edge] - expected) <= 4 * math.sqrt(expected) * (seed % 2) + 3, (
+                edge,
+                ours,
+                theirs,
+                draw(seed),
+            )
