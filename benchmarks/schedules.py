@@ -92,7 +92,7 @@ def _plan(network: str, seed: int) -> Plan:
         "seed": seed,
         "engine": "queue",
         "replications": 2,
-        "horizon": 1800 if seed % 10 == 1 else 300,  # The longer one is extended in strides.
+        "horizon": 1800 if seed % 10 == 1 else 300,  # The longer one is extended three intervals at a time.
         "threshold": 120,
         "relative_threshold": 0,
         "window": 0,
@@ -146,7 +146,7 @@ async def _play(plan: Plan, dice: random.Random, tally: Counter[str]) -> list[st
         posted != len(world.measurements)
     )
     tally["rollbacks"] += len(world.rollbacks)
-    tally["damped at rest"] += len(world.damped)
+    tally["damped at rest"] += sum(map(world.is_stuck, world.damped))
     timekeeper.cancel()
     return problems
 
@@ -156,7 +156,7 @@ async def _rest(world: World) -> bool:
     for _ in range(_PATIENCE_S // 15):
         seen = world.last_event
         await asyncio.sleep(15)
-        if world.last_event == seen and world.settled:
+        if world.last_event == seen and world.at_rest:
             return True
     return False
 
@@ -169,7 +169,7 @@ def _inconsistencies(world: World, alive: dict[str, LogicalProcess]) -> list[str
         problems += [
             f"{name} has an estimate by {who}, who is gone" for who in variable.estimates.by_writer.keys() - alive
         ]
-        for reader in variable.reads.keys() - world.damped:
+        for reader in variable.reads:
             for start, end, (was, view, default) in variable.reads[reader].overlapping(world.committed):
                 now = variable.reader(view, reader, default, end)(start, end)
                 if now is None or was is None or abs(now.value - was) > variable.tolerance(was):

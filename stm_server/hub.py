@@ -132,7 +132,7 @@ class Hub:
         if isinstance(call, calls.Wait):
             await self._poll(host, call)
         elif isinstance(call, calls.GetWorld) and call.settle:
-            await host.until(lambda: self._ended(host) or host.world.settled, call.settle, _ANYTHING)
+            await host.until(lambda: self._ended(host) or host.world.at_rest, call.settle, _ANYTHING)
         elif isinstance(call, calls.GetDigest):
             await host.until(lambda: self._ended(host) or host.world.digest != call.unlike, call.timeout, _SETTINGS)
         elif isinstance(call, calls.GetPast) and self.journal:
@@ -206,7 +206,7 @@ class Hub:
     async def _compact_while_idle(self, journal: Journal) -> None:
         """Any call that is to be stored goes first, and then the snapshot waits for the next lull."""
         for name, host in list(self._hosts.items()):
-            if self._idle and host.world.settled and not host.removed:
+            if self._idle and host.world.at_rest and not host.removed:
                 for _ in journal.compact_early(name):
                     await asyncio.sleep(_BREATH_S)
                     if not self._idle or host.removed:

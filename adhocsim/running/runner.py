@@ -1,6 +1,7 @@
 """Runs a scenario in lockstep: after each measurement, everything settles before the clock moves on."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Literal
@@ -15,6 +16,8 @@ from clients.steering.loop import Steering
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
 from stm_server.protocol.replies import Rollback
+
+_log = logging.getLogger(__name__)
 
 TransportName = Literal["memory", "http"]
 Progress = Callable[[float], None]
@@ -65,8 +68,19 @@ async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None,
 
 
 async def settle(transport: Transport) -> None:
-    while not (await insist(transport, calls.GetWorld(settle=30))).settled:
-        pass
+    """Wait until the world has settled, or is as near to it as a cycle that does not converge lets it get."""
+    while not (world := await insist(transport, calls.GetWorld(settle=30))).settled:
+        processes = (await insist(transport, calls.GetProcesses())).items
+        stuck = [process.name for process in processes if process.damped]
+        if stuck and all(
+            process.ahead_to >= world.frontier(world.now) and not process.awaited for process in processes
+        ):
+            _log.warning(
+                "At %g s the world has not settled, since a cycle through %s does not converge.",
+                world.now,
+                ", ".join(stuck),
+            )
+            return
 
 
 async def _new_rollbacks(record: Record, observer: Transport) -> list[Rollback]:

@@ -87,7 +87,7 @@ class Forecasts(State, Forecasting):
             return
         if world.settings.clock == "wall" and now // interval == number:
             ends = sorted(newest.end for outlook in self.outlooks.values() if (newest := outlook.level.newest))
-            if not world.settled or (ends and ends[len(ends) // 2] < number * interval):
+            if not world.at_rest or (ends and ends[len(ends) // 2] < number * interval):
                 return
         self.issued = answers.forecast(self, world, issue=True)
 

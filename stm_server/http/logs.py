@@ -28,5 +28,8 @@ class JsonFormatter(logging.Formatter):
 
 def log_event(world: World, event: Event) -> None:
     """What an operator should hear of is info. The daily traffic is debug."""
-    notable = event.kind in ("sensor", "settings") or event.data.get("state") in ("left", "released", "damped")
+    if event.data.get("state") == "damped":
+        _log.warning("a cycle does not converge", extra={"world": world.name, "data": event.data})
+        return
+    notable = event.kind in ("sensor", "settings") or event.data.get("state") in ("left", "released")
     _log.log(logging.INFO if notable else logging.DEBUG, event.kind, extra={"world": world.name, "data": event.data})

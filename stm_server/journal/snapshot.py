@@ -25,7 +25,7 @@ from stm_server.memory.measurements import Measurements, slot_of
 from stm_server.memory.packed import Packed
 from stm_server.memory.reading import Reading
 from stm_server.memory.variable import Awaited, Variable
-from stm_server.memory.world import Process, World
+from stm_server.memory.world import Dispute, Process, World
 from stm_server.protocol.replies import Event, Forecast, Measurement, Rollback
 from stm_server.protocol.settings import Settings
 
@@ -59,13 +59,18 @@ _VARIABLE = record(
     before_rollback=optional(_ESTIMATES),
     held=optional(_AWAITED),
 )
+_DISPUTES = Form(
+    lambda disputes: [(*place, *dispute) for place, dispute in disputes.items()],
+    lambda stored: {(variable, time): Dispute(gap, returns) for variable, time, gap, returns in stored},
+)
 _PROCESS = record(
     Process,
-    "name epoch ahead_to serial rollbacks recovering returns cascade consulted revision",
+    "name epoch ahead_to serial rollbacks recovering cascade consulted revision",
     reads=_NAMES,
     writes=_NAMES,
     awaited=_NAMES,
     restores=array(_TUPLE),
+    disputes=_DISPUTES,
 )
 _WORLD = record(
     World,

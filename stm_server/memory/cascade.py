@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 from stm_server.memory.rules import Verdict, judge_readers
 from stm_server.memory.variable import Awaited, Variable
-from stm_server.memory.world import KEPT, Decision, Process, World
+from stm_server.memory.world import KEPT, Decision, Dispute, Process, World
 from stm_server.protocol.replies import Cause, Rollback
 
 MOST_RETURNS = 8
-"""One cascade may send a process back this often without progress. After that it is damped."""
+"""One cascade may send a process back for the same read this often without coming closer. Then it is damped."""
+_CLOSER = 0.99
+"""A gap must shrink to this share of the least so far to count, which it cannot do for ever. So every cascade ends."""
 
 
 class Shift(NamedTuple):
@@ -49,7 +51,7 @@ def cascade(world: World, shifts: Iterable[Shift], refuted: Iterable[Verdict] = 
         withdrawn: list[Shift] = []
         for name in sorted(earliest.keys() - world.spared):
             rollback = _numbered(world, earliest[name])
-            if _returns(world, rollback) > MOST_RETURNS and rollback.parent is not None:
+            if rollback.parent is not None and _dispute(world, rollback).returns > MOST_RETURNS:
                 _damp(world, name)
             else:
                 rollbacks.append(rollback)
@@ -81,19 +83,27 @@ def _judge(world: World, shifts: Iterable[Shift]) -> list[_Order]:
     ]
 
 
-def _returns(world: World, rollback: Rollback) -> int:
-    """How often the cascade would then have sent the process back. That is limited, so every cascade ends."""
+def _dispute(world: World, rollback: Rollback) -> Dispute:
     process = world.processes[rollback.process]
-    if process.cascade != world.cascade:
-        return 0
-    return process.returns + (rollback.parent is not None and rollback.time <= process.restores[-1][1])
+    gap = math.inf if rollback.was is None or rollback.became is None else abs(rollback.became - rollback.was)
+    before = process.disputes.get((rollback.variable, rollback.time)) if process.cascade == world.cascade else None
+    if before is None or gap < _CLOSER * before.gap:
+        return Dispute(gap, 0)
+    return Dispute(before.gap, before.returns + (rollback.parent is not None))
 
 
 def _damp(world: World, name: str) -> None:
+    """Put a process's rollbacks off until the next cascade, and name the cycle that led to its last one."""
     if name not in world.damped:
         world.damped.add(name)
         world.decisions.append(name)
-        world.announce("process", name=name, state="damped")
+        chain: dict[str, Rollback] = {}
+        wanted = next((rollback.id for rollback in reversed(world.rollbacks) if rollback.process == name), None)
+        for rollback in reversed(world.rollbacks):
+            if rollback.id == wanted and chain.setdefault(rollback.process, rollback) is rollback:
+                wanted = rollback.parent
+        variables = [rollback.variable for rollback in chain.values()]
+        world.announce("process", name=name, state="damped", cycle=list(chain), variables=variables)
 
 
 def reopen(world: World) -> list[Shift]:
@@ -120,7 +130,12 @@ def roll_back(world: World, rollback: Rollback) -> list[Shift]:
         world.rollbacks.popleft()
     world.announce("rollback", **rollback.model_dump())
     process, time = world.processes[rollback.process], rollback.time
-    process.returns, process.cascade = _returns(world, rollback), world.cascade
+    dispute = _dispute(world, rollback)
+    if process.cascade != world.cascade:
+        process.cascade, process.disputes = world.cascade, {}
+    process.disputes[rollback.variable, time] = dispute
+    # Eager anti-writes would chase each other round a cycle for ever, so there they wait too.
+    holds = world.settings.cancellation == "settled" or dispute.returns > 0
     process.epoch += 1
     process.rollbacks += 1
     process.recovering = rollback.id
@@ -139,7 +154,7 @@ def roll_back(world: World, rollback: Rollback) -> list[Shift]:
         end = line.ends[-1]
         if not variable.awaited:
             variable.before_rollback = variable.estimates.copy()
-            if world.settings.cancellation == "settled":
+            if holds:
                 variable.held = Awaited(rollback.id, time, end)
         variable.awaited.setdefault(process.name, Awaited(rollback.id, time, end))
         process.awaited.add(name)

@@ -68,7 +68,7 @@ def _processes(call: calls.GetProcesses, world: World) -> replies.Processes:
                 ahead_to=process.ahead_to,
                 rollbacks=process.rollbacks,
                 awaited=bool(process.awaited),
-                damped=name in world.damped,
+                damped=world.is_stuck(name),
                 variables=sorted(v for v in process.writes if _still_writes(world, name, v))
                 if call.variables
                 else None,

@@ -5,9 +5,10 @@ import zlib
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from stm_server.memory.forecasting import Forecasting
+from stm_server.memory.rules import judge_readers
 from stm_server.memory.variable import Variable
 from stm_server.protocol.base import MAX_VARIABLES
 from stm_server.protocol.errors import LimitError, NotFoundError, RolledBackError
@@ -16,6 +17,13 @@ from stm_server.protocol.settings import Settings
 
 KEPT = 5_000
 """How many of the latest rollbacks, events, departed processes and repeatable replies a world remembers."""
+
+
+class Dispute(NamedTuple):
+    gap: float
+    """The least by which the read has been off."""
+    returns: int
+    """How often it has been off again since it came that close."""
 
 
 @dataclass(slots=True)
@@ -33,8 +41,8 @@ class Process:
     """The rollback after which it has yet to publish a series."""
     awaited: set[str] = field(default_factory=set)
     """The variables that it has yet to republish."""
-    returns: int = 0
-    """How often the cascade numbered `cascade` has sent it back without getting any further."""
+    disputes: dict[tuple[str, float], Dispute] = field(default_factory=dict)
+    """By variable and time, what the cascade numbered `cascade` has sent it back for."""
     cascade: int = -1
     consulted: dict[str, float] = field(default_factory=dict)
     """For each variable, up to when it has been given measurements without their being logged."""
@@ -104,6 +112,17 @@ class World:
 
     @property
     def settled(self) -> bool:
+        """At rest, with every reader within its threshold."""
+        return self.at_rest and not any(map(self.is_stuck, self.damped))
+
+    def is_stuck(self, name: str) -> bool:
+        """Whether a process is damped, and something that it has read is still off."""
+        reads = (self.variables[variable] for variable in self.processes[name].reads) if name in self.damped else ()
+        return any(v.process == name for variable in reads for v in judge_readers(variable, *EVER, self.committed))
+
+    @property
+    def at_rest(self) -> bool:
+        """No process has anything left to do."""
         goal = frontier(self.now, self.settings.interval, self.settings.horizon)
         return all(
             process.ahead_to >= goal and not process.awaited and process.revision in (None, self.revision)

@@ -87,7 +87,7 @@ class GetWorld(Query[replies.WorldState]):
 
     route = "GET "
     settle: Annotated[float, Field(ge=0, le=60)] = 0
-    """Wait up to this many seconds for the world to settle."""
+    """Wait up to this many seconds for the world to settle, or to be stuck in a cycle."""
 
 
 class GetDocument(Query[replies.Document]):

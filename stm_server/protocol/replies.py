@@ -90,7 +90,7 @@ class WorldState(Clock):
     origin: datetime | None
     watch: list[str]
     settled: bool
-    """Every process has reached the horizon, and no cascade is under way."""
+    """Every process has reached the horizon, no cascade is under way, and no process is damped."""
     last_event: int
 
     def frontier(self, now: float) -> float:
@@ -118,7 +118,7 @@ class ProcessState(Message):
     awaited: bool
     """Readers are waiting for it to republish."""
     damped: bool
-    """A cascade kept returning it to the same time, and passes it over until the next outside event."""
+    """It is in a cycle that does not converge. Its next rollback waits for the next outside event."""
     variables: list[str] | None
     """What it writes, if asked for."""
 

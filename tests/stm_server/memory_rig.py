@@ -38,6 +38,15 @@ class Rig:
     def publish(self, process, variable, values, start=0):
         return self.call(calls.WriteSeries(**self._series(process, start, len(values)), values={variable: values}))
 
+    def expect(self, process, variable, values, start=0, reach=0, **more):
+        """Publish outlooks, with a band that reaches that far to either side."""
+        lows, highs = ({variable: [value + side for value in values]} for side in (-reach, reach))
+        series = self._series(process, start, len(values))
+        return self.call(calls.PublishOutlooks(**series, values={variable: values}, lows=lows, highs=highs, **more))
+
+    def forecast(self, variable):
+        return self.call(calls.GetForecast(variable=variable)).items
+
     def measure(self, variable, value=None, **fields):
         return self.call(calls.Measure(items=[calls.Report(variable=variable, value=value, **fields)]))
 

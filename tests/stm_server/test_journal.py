@@ -10,6 +10,8 @@ import pytest
 from stm_server.hub import Hub
 from stm_server.journal import Journal, StoreError, snapshot
 from stm_server.journal.archive import Selection
+from stm_server.memory import cascade
+from stm_server.memory.rules import Verdict
 from stm_server.protocol import calls
 from stm_server.protocol.errors import InvalidError, NotFoundError, RolledBackError, UnavailableError
 from tests.stm_server.busy_world import configure, drive, everything_visible
@@ -159,6 +161,74 @@ async def test_the_archive_skips_repeats_refusals_and_retractions_also_after_a_c
     with Journal(crashed(tmp_path)) as recovered:
         for either in (journal, recovered):
             assert rows(either.measurements(ALL)) == [("flow:a", 60, 120, None, 4, 0), ("sign", 0, None, 80, None, 0)]
+
+
+async def test_a_measurement_that_the_memory_has_forgotten_can_still_be_taken_back(journal):
+    hub = Hub(journal)
+    wrong, _ = (await post(hub, count(0, 999), count(60, 4))).ids
+    await hub.call("default", calls.SetClock(now=86400))
+    assert hub.world("default").measurements == {}
+    await hub.call("default", calls.Retract(id=wrong))
+    assert rows(journal.measurements(ALL)) == [("flow:a", 60, 120, None, 4, 0)]
+    past = await hub.call("default", calls.GetPast(variables=["flow:a", "flow:b"], start=0, step=60, steps=3))
+    assert (past.archived, past.values) == (True, {"flow:a": [None, 240, None]})
+
+
+def held_by_processes(hub):
+    world = hub.world("default")
+    estimates = {
+        (name, writer): list(line.overlapping())
+        for name, variable in world.variables.items()
+        for writer, line in variable.estimates.by_writer.items()
+    }
+    return estimates, {name: process.epoch for name, process in world.processes.items()}
+
+
+def suspect_everyone(variable, start, end, committed):
+    return [Verdict(reader, committed, variable.name, "threshold", 0, 1, 0) for reader in variable.reads]
+
+
+OTHER_RULES = {"lenient": lambda *_: [], "strict": suspect_everyone}
+
+
+@pytest.mark.parametrize("rule", OTHER_RULES)
+async def test_recovery_does_not_depend_on_the_rules_of_the_day(journal, tmp_path, monkeypatch, rule):
+    hub = Hub(journal)
+    await hub.call("default", configure())
+    await drive([hub], 1, 150)
+    assert len(hub.world("default").rollbacks) > 5
+    monkeypatch.setattr(cascade, "judge_readers", OTHER_RULES[rule])
+    with Journal(crashed(tmp_path)) as recovered:
+        assert held_by_processes(Hub(recovered)) == held_by_processes(hub)
+        assert Hub(recovered).world("default").rollbacks == hub.world("default").rollbacks
+
+
+@pytest.mark.parametrize("rule", OTHER_RULES)
+async def test_without_outcomes_the_epochs_of_later_calls_overrule_the_rules(journal, tmp_path, monkeypatch, rule):
+    hub, serials = Hub(journal), iter(range(1, 99))
+    await hub.call("default", calls.Join(name="p"))
+
+    async def run_ahead(value):
+        span = {"process": "p", "epoch": hub.world("default").processes["p"].epoch, "start": 0, "step": 60, "steps": 1}
+        inputs = {"it": calls.Input(variable="in", default=0)}
+        await hub.call("default", calls.ReadSeries(**span, serial=next(serials), inputs=inputs))
+        await hub.call("default", calls.WriteSeries(**span, serial=next(serials), values={"out": [value]}))
+
+    await run_ahead(1)
+    for measured in (10, 900) if rule == "lenient" else (10,):
+        await post(hub, calls.Report(variable="in", value=measured))
+        await run_ahead(measured)
+    journal._database.execute("DELETE FROM outcomes")
+    monkeypatch.setattr(cascade, "judge_readers", OTHER_RULES[rule])
+    with Journal(crashed(tmp_path)) as recovered:
+        assert held_by_processes(Hub(recovered)) == held_by_processes(hub)
+
+
+async def test_an_accepted_call_that_cannot_be_repeated_refuses_the_store(journal, tmp_path, monkeypatch):
+    await post(Hub(journal), count(0, 1))
+    monkeypatch.setattr("stm_server.memory.world.MAX_VARIABLES", 0)
+    with pytest.raises(StoreError, match=r"had accepted \(POST /measurements: a world holds at most 0 .* Ctrl-C"):
+        Journal(crashed(tmp_path))
 
 
 async def test_an_export_pages_and_filters(journal):

@@ -160,17 +160,57 @@ def test_eager_readers_follow_the_anti_writes_at_once():
 
 
 def test_a_cycle_that_never_agrees_is_damped_visibly_and_judged_again_later():
-    rig = Rig(threshold=1)
+    rig = Rig(threshold=1, horizon=60)
     behind, passes = ["a", "b"], 0
     while behind:
         name, passes = behind.pop(0), passes + 1
         (other,) = rig.read_series(name, "ba"[name == "b"], steps=1, default=0) or [0]
         behind += [r.process for r in rig.publish(name, name, [other + 10]).rollbacks]
-        assert passes <= 2 * MOST_RETURNS + 6
+        assert passes <= 2 * MOST_RETURNS + 8
     damped = [process.name for process in rig.call(calls.GetProcesses()).items if process.damped]
     assert len(damped) == 1
+    (event,) = [event.data for event in rig.world.events if event.data.get("state") == "damped"]
+    assert (sorted(event["cycle"]), sorted(event["variables"])) == (["a", "b"], ["a", "b"])
+    assert rig.world.at_rest and not rig.call(calls.GetWorld()).settled
     rig.clock(1)
     assert rig.rollbacks()[-1] == (damped[0], 0, "peer")
+
+
+@pytest.mark.parametrize("cancellation", ["settled", "eager"])
+def test_a_cycle_that_converges_slowly_is_followed_to_its_end(cancellation):
+    rig, behind = Rig(threshold=0.01, horizon=60, cancellation=cancellation), ["a", "b"]
+    while behind:
+        name = behind.pop(0)
+        (other,) = rig.read_series(name, "ba"[name == "b"], steps=1, default=0) or [0]
+        behind += [r.process for r in rig.publish(name, name, [0.9 * other + 10]).rollbacks if r.process not in behind]
+    assert len(rig.world.rollbacks) > 4 * MOST_RETURNS and rig.call(calls.GetWorld()).settled
+    # A read that is off by H leaves the fixed point of x = 0.9 x + 10 at most 0.9 H / (1 - 0.9) away.
+    assert rig.value("a").value == pytest.approx(100, abs=0.09)
+
+
+@pytest.mark.parametrize("mend", ["retract", "correct"])
+def test_a_process_that_was_given_a_wrong_measurement_goes_back_even_if_that_was_not_logged(mend):
+    rig = Rig()
+    rig.read_series("early", "speed", steps=3, view="measured", logged=False)
+    rig.clock(120)
+    (wrong,) = rig.measure("speed", 5, start=60, end=120).ids
+    rig.read_series("misled", "speed", steps=3, view="measured", logged=False)
+    assert rig.measure("speed", 5, start=60, end=120).rollbacks == []
+    rig.call(calls.Retract(id=wrong)) if mend == "retract" else rig.measure("speed", 100, start=60, end=120)
+    assert rig.rollbacks() == [("misled", 60, "sensor")]
+
+
+def test_a_family_is_read_by_its_prefix_and_any_change_of_a_member_rolls_back():
+    rig, family = Rig(threshold=1000), {"it": calls.Input(variable="sign:", view="measured", family=True)}
+
+    def read():
+        return rig.call(calls.ReadSeries(**rig._series("r", 0, 3), inputs=family)).values
+
+    assert read() == {}
+    (posted,) = rig.measure("sign:7", 1, start=60, end=120).ids
+    assert read() == {"it7": [None, 1, None]}
+    rig.call(calls.Retract(id=posted))
+    assert (read(), rig.rollbacks()) == ({}, [("r", 60, "sensor")] * 2)
 
 
 def test_committed_time_is_freed_and_a_measurement_of_it_is_only_archived():

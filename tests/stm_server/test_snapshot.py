@@ -109,10 +109,38 @@ async def test_a_world_of_many_parts_comes_back_whole():
         snapshot.load(iter(parts[:-1]))
 
 
-async def test_the_committed_store_of_version_1_opens(tmp_path):
+async def busy_snapshot():
+    hub = Hub()
+    await hub.call("default", configure())
+    await drive([hub], 0, 200)
+    hosted = HostedWorld(hub.world("default"))
+    assert any(card.skills for card in hosted.forecasts.scorecards.values())
+    return hosted, list(snapshot.dump(hosted))
+
+
+async def test_fields_and_columns_that_a_later_release_has_dropped_are_passed_over():
+    hosted, parts = await busy_snapshot()
+    for known, dropped in ((b'"epoch":', b'"mood":1,'), (b'"in_band":', b'"age":2,'), (b'"persistence":', b'"x":[],')):
+        assert any(known in part for part in parts)
+        parts = [part.replace(b"," + known, b"," + dropped + known) for part in parts]
+    assert state_of(snapshot.load(iter(parts))) == state_of(hosted)
+
+
+async def test_scores_that_cannot_be_read_are_dropped_aloud_and_the_memory_stays_whole(caplog):
+    hosted, parts = await busy_snapshot()
+    loaded = snapshot.load(part.replace(b'"losses":{', b'"losses":null,"old":{') for part in parts)
+    assert "the scores start afresh" in caplog.text
+    for name, variable in hosted.world.variables.items():
+        assert state_of(loaded.world.variables[name].estimates) == state_of(variable.estimates)
+    samples = [either.forecasts.outlooks["flow:a"].level.samples[-1] for either in (hosted, loaded)]
+    assert samples[0][:4] == samples[1][:4]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+async def test_the_committed_store_of_each_version_opens(tmp_path, version):
     """It holds a snapshot of a busy world and calls still to replay. Never regenerate it: add one for a new version."""
-    shutil.copy(HERE / "stores/version-1.sqlite", tmp_path / "store.sqlite")
-    expected = json.loads((HERE / "stores/version-1.json").read_text())
+    shutil.copy(HERE / f"stores/version-{version}.sqlite", tmp_path / "store.sqlite")
+    expected = json.loads((HERE / f"stores/version-{version}.json").read_text())
     with Journal(tmp_path) as journal:
         hub = Hub(journal)
         assert sorted(hub.worlds) == ["default", "town"]
