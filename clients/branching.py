@@ -101,6 +101,6 @@ def _differences(base: Sequence[Step], changed: Sequence[Step], model: Model) ->
     values, _ = columns([*base, *changed], model.resting)
     differences = {}
     for name, series in values.items():
-        if (before := series[: len(base)]) != (after := series[len(base) :]):
+        if (before := series[: len(base)]) != (after := series[len(base) :]) and model.heeds(name):
             differences[name] = [b - a for a, b in zip(before, after, strict=True)]
     return differences

@@ -31,6 +31,13 @@ _LINKS_BEYOND = 3
 """Without routes, drivers look this far past the link for a place to rejoin: round the other sides of a block."""
 
 
+class _Avoided(NamedTuple):
+    share: float
+    closed: bool = False
+    by_choice: bool = False
+    """Whether drivers go round only if that is quicker."""
+
+
 class _Stretch(NamedTuple):
     """Links that some traffic takes in turn. `links[at]` is the one to avoid."""
 
@@ -67,12 +74,13 @@ class Detours:
         `jam_diverting_share` of drivers avoid where that is quicker. No detour uses any of these links.
         """
         jam_share = self.network.drivers.jam_diverting_share
-        avoided = dict.fromkeys(jams_s, jam_share) | dict(diverted) | dict(closed)
-        traffic = _Traffic(self, usual, {self.index[link]: share for link, share in avoided.items()}, jams_s)
-        going_round = {
-            link: traffic.avoid(self.index[link], closed=link in closed, by_choice=link not in {*closed, *diverted})
-            for link in sorted(avoided, key=lambda link: (-avoided[link], link))
-        }
+        avoided = {link: _Avoided(jam_share, by_choice=True) for link in jams_s}
+        avoided |= {link: _Avoided(share) for link, share in diverted.items()}
+        avoided |= {link: _Avoided(share, closed=True) for link, share in closed.items()}
+        traffic = _Traffic(self, usual, {self.index[link]: how for link, how in avoided.items()}, jams_s)
+        for link in sorted(avoided, key=lambda link: (-avoided[link].share, link)):
+            traffic.avoid(self.index[link])
+        going_round = {link: traffic.going_round[self.index[link]] for link in avoided}
         return {**usual, **traffic.changed_shares()}, going_round
 
     def near(self, links: list[int], reach_s: float) -> list[int]:
@@ -110,7 +118,9 @@ class Detours:
 class _Traffic:
     """The steady flow on every link and turn, which is moved onto detours one avoided link after another."""
 
-    def __init__(self, roads: Detours, usual: Shares, avoided: dict[int, float], jams_s: Mapping[str, float]) -> None:
+    def __init__(
+        self, roads: Detours, usual: Shares, avoided: dict[int, _Avoided], jams_s: Mapping[str, float]
+    ) -> None:
         self._roads, self._avoided = roads, avoided
         turns = roads.network.turns
         shares = np.array([usual[t.source].get(t.target, 0.0) if t.source in usual else t.share for t in turns])
@@ -122,34 +132,55 @@ class _Traffic:
         self._jammed_s[[roads.index[link] for link in jams_s]] += list(jams_s.values())
         self._graph = roads.graph(list(avoided))
         self._trees: dict[int, tuple[Floats, list[int]]] = {}
-        self._done: dict[int, float] = {}
+        self.going_round: dict[int, float] = {}
+        """For each link that has been dealt with, the share of its traffic that left it."""
+        self._willing: dict[int, float] = {}
+        """The share of the rest who would have, had there been a way."""
         self._touched: set[int] = set()
 
-    def avoid(self, link: int, *, closed: bool, by_choice: bool) -> float:
-        """Drivers leave at the last junction that has a way round, and rejoin wherever is quickest.
+    def avoid(self, link: int) -> None:
+        """Along a run of avoided links, each driver decides once, so the links upstream come first."""
+        pending = [link]
+        while pending:
+            here = pending[-1]
+            alike = [i for i in self._roads.before[here] if self._is_as_shunned(i, here)]
+            if first := [i for i in alike if i not in self.going_round and i not in pending]:
+                pending.append(first[0])
+            elif pending.pop() not in self.going_round:
+                self._go_round(here)
 
-        Returns the share who do.
-        """
-        share = self._avoided[link]
-        # Along a run of avoided links, drivers make up their minds at the first.
-        sources = [source for source in self._roads.before[link] if self._avoided.get(source, 0.0) < share]
-        arriving_vph = {source: self._flow(source, link) for source in sources}
-        detours = [found for source in sources for found in self._detours(source, link, by_choice)]
+    def _is_as_shunned(self, link: int, other: int) -> bool:
+        return link in self._avoided and self._avoided[link].share >= self._avoided[other].share
+
+    def _go_round(self, link: int) -> None:
+        """Drivers leave at the last junction that has a way round, and rejoin wherever is quickest."""
+        share, closed, by_choice = self._avoided[link]
+        arriving_vph = {source: self._flow(source, link) for source in self._roads.before[link]}
+        willing = {
+            source: min(self._willing.get(source, share), share) if self._is_as_shunned(source, link) else share
+            for source in arriving_vph
+        }
+        detours = [
+            (old, new, willing[source] * flow_vph)
+            for source in arriving_vph
+            if willing[source] * arriving_vph[source] > _LEAK
+            for old, new, flow_vph in self._detours(source, link, by_choice)
+        ]
         for old, new, flow_vph in detours:
-            self._move(old, -share * flow_vph)
-            self._move(new, share * flow_vph)
+            self._move(old, -flow_vph)
+            self._move(new, flow_vph)
         if closed and detours:
             # Those who are bound for the link itself, or for a place that only it leads to, park short of it.
             for source, flow_vph in arriving_vph.items():
-                self._move((source, link), min((1 - share) * flow_vph - self._flow(source, link), 0.0))
-        self._done[link] = share
-        if by_choice and detours:
-            return share * sum(flow_vph for *_, flow_vph in detours) / sum(arriving_vph.values())
-        return share if detours or not (sources or by_choice) else 0.0
+                self._move((source, link), min((1 - willing[source]) * flow_vph - self._flow(source, link), 0.0))
+        total_vph, staying_vph = sum(arriving_vph.values()), sum(self._flow(source, link) for source in arriving_vph)
+        willing_vph = sum(willing[source] * flow_vph for source, flow_vph in arriving_vph.items())
+        self.going_round[link] = round(1 - staying_vph / total_vph, 9) if total_vph > _LEAK else 0.0
+        self._willing[link] = (willing_vph - total_vph + staying_vph) / staying_vph if staying_vph > _LEAK else share
 
     def changed_shares(self) -> Shares:
         roads, changed = self._roads, {}
-        for link in sorted(self._touched - {link for link, share in self._avoided.items() if share == 1}):
+        for link in sorted(self._touched - {link for link, how in self._avoided.items() if how.closed}):
             turns = [roads.turn[link, target] for target in roads.after[link]]
             flows_vph = np.where(self._turn_vph[turns] > _LEAK, self._turn_vph[turns], 0.0)
             total_vph = max(self._link_vph[link], flows_vph.sum())
@@ -188,7 +219,7 @@ class _Traffic:
     def _routes(self, source: int, link: int, flow_vph: float) -> list[_Stretch]:
         """The turn's traffic by route, without those who have left their routes to avoid another link."""
         routes = self._roads.routes_by_turn.get((source, link), [])
-        weights = [route.flow_vph * prod(1 - self._done.get(i, 0.0) for i in route.links) for route in routes]
+        weights = [route.flow_vph * prod(1 - self.going_round.get(i, 0.0) for i in route.links) for route in routes]
         total = sum(weights)
         return [route._replace(flow_vph=flow_vph * w / total) for route, w in zip(routes, weights, strict=True) if w]
 

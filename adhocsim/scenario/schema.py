@@ -1,7 +1,7 @@
 """The keys of a scenario file. Times are seconds."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -176,6 +176,16 @@ class Scenario(Record):
     events: tuple[ScriptedEvent, ...] = ()
     steering: SteeringOptions | None = None
     toll: Toll | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choose_engines(cls, keys: Any) -> Any:
+        """Real roads need car following. The generated ones are those of the papers, and keep their automaton."""
+        if not (isinstance(keys, dict) and isinstance(network := keys.get("network"), dict) and network.get("file")):
+            return keys
+        real_world = keys.get("real_world", {})
+        real_world = {"engine": "micro"} | real_world if isinstance(real_world, dict) else real_world
+        return {"engine": "micro"} | keys | {"real_world": real_world}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

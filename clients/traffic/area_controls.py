@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from clients.traffic.effects import Effects
 from clients.traffic.posted_controls import FAMILY, IGNORES, as_control, in_order
 from sim_core.area import Area
 from sim_core.controller import FIELDS, Controller
@@ -52,7 +53,9 @@ class AreaControls:
         return self._acted_on([*own, *posted])
 
     def heeds(self, variable: str) -> bool:
-        """False for a control that changes nothing in the area."""
+        """False for a control that changes nothing in the area, and for the marks of where an event has an effect."""
+        if variable.partition(":")[0] in Effects._fields:
+            return False
         control = as_control(variable, self._area.network)
         return control is None or bool(self._acted_on([control]).any())
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stm_server.branching.costs import add_up
+from stm_server.memory.reading import Reading
 from stm_server.memory.world import World
 from stm_server.protocol import branches
 from stm_server.protocol.calls import Report
@@ -17,6 +18,8 @@ from stm_server.protocol.errors import InvalidError
 _Series = NDArray[np.float64]
 
 MOST_ROUNDS = 30
+_DEVIATIONS = 2.0
+"""Of a single outcome. Between two means of eight replications, chance alone rarely reaches that."""
 
 
 class Rounds:
@@ -34,7 +37,7 @@ class Rounds:
         self._answers: dict[str, branches.FinishTask] = {}
         self._differences: dict[str, _Series] = {}
         self._given: dict[str, dict[str, _Series]] = defaultdict(dict)
-        self._bases: dict[str, list[float | None]] = {}
+        self._bases: dict[str, list[Reading | None]] = {}
         self._computed: set[str] = set()
         self._notes = [f"{name} does not serve what-ifs." for name in sorted(world.processes.keys() - self._members)]
         self._notes += [f"No process reads {name}." for name in self._unread()]
@@ -82,10 +85,9 @@ class Rounds:
         self._differences = self._composites()
         readers = self._outdated()
         if readers and self._round < MOST_ROUNDS:
-            self._round, self.due = self._round + 1, readers
-            for name in readers:
-                reads = self._world.processes[name].reads
-                self._given[name] = {variable: d for variable, d in self._differences.items() if variable in reads}
+            self._round, self.due = self._round + 1, set(readers)
+            for reader, news in readers.items():
+                self._given[reader] |= news
             return
         if readers:
             self._notes.append(f"The processes still disagreed after {MOST_ROUNDS} rounds, so it is approximate.")
@@ -143,35 +145,41 @@ class Rounds:
             composites[name] = np.sum(list(by_writer.values()), axis=0) / len(writers)
         return composites
 
-    def _outdated(self) -> set[str]:
-        """The readers of a variable that has moved by more than its rule allows since they were last told."""
-        outdated: set[str] = set()
+    def _outdated(self) -> dict[str, dict[str, _Series]]:
+        """By reader, the differences that have moved by more than their variable's rule allows since it was told.
+
+        Two runs that differ at all soon differ by chance everywhere. That must not spread over the whole world, so a
+        move must also be larger than the variable's own scatter.
+        """
+        outdated: dict[str, dict[str, _Series]] = defaultdict(dict)
         nothing = np.zeros(self._steps)
-        for name in {*self._differences, *(name for given in self._given.values() for name in given)}:
-            variable = self._world.peek(name)
-            readers = self._members.intersection(variable.reads) - outdated
-            if not readers:
-                continue
+        for name in sorted({*self._differences, *(name for given in self._given.values() for name in given)}):
+            variable, difference = self._world.peek(name), self._differences.get(name, nothing)
             width = min(max(round(variable.rule.window / self._step), 1), self._steps)
             window = np.full(width, 1 / width)
-            for reader in readers:
+            for reader in sorted(self._members.intersection(variable.reads)):
                 given = self._given[reader].get(name, nothing)
-                read = np.convolve(np.nan_to_num(np.array(self._base(name), float)) + given, window, "valid")
-                moved = np.convolve(self._differences.get(name, nothing) - given, window, "valid")
-                if (np.abs(moved) > np.maximum(variable.threshold, variable.rule.relative * np.abs(read))).any():
-                    outdated.add(reader)
+                moved = np.abs(np.convolve(difference - given, window, "valid"))
+                if moved.max() <= variable.threshold:
+                    continue
+                base, spread = np.array([(x.value, x.spread) if x else (0, 0) for x in self._readings(name)]).T
+                relative = variable.rule.relative * np.abs(np.convolve(base + given, window, "valid"))
+                scatter = _DEVIATIONS * np.sqrt(np.convolve(spread**2, window, "valid") / width)
+                if (moved > np.maximum(variable.threshold, np.maximum(relative, scatter))).any():
+                    outdated[reader][name] = difference
         return outdated
 
-    def _base(self, name: str) -> list[float | None]:
+    def _readings(self, name: str) -> list[Reading | None]:
         if name not in self._bases:
-            readings = self._world.peek(name).series([self._start + i * self._step for i in range(self._steps + 1)])
-            self._bases[name] = [reading.value if reading else None for reading in readings]
+            edges = [self._start + i * self._step for i in range(self._steps + 1)]
+            self._bases[name] = self._world.peek(name).series(edges)
         return self._bases[name]
 
     def _pairs(self) -> dict[str, branches.Pair]:
         pairs, nothing = {}, np.zeros(self._steps)
         for name in sorted({*self._differences, *(change.variable for change in self._changes)}):
-            base, differences = self._base(name), self._differences.get(name, nothing).tolist()
+            base = [reading.value if reading else None for reading in self._readings(name)]
+            differences = self._differences.get(name, nothing).tolist()
             simulated = [(value or 0.0) + d if d else value for value, d in zip(base, differences, strict=True)]
             stated = [change for change in self._changes if change.variable == name]
             changed = branches.overlay(simulated, stated, self._start, self._step)

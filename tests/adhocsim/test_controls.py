@@ -15,7 +15,7 @@ from sim_core.network.controls import Closure, Meter
 from tests.sim_core.bypass import bypass
 from tests.sim_core.sumo.town import needs_sumo
 
-ENGINES = ["ca", "queue", "san", pytest.param("sumo", marks=needs_sumo)]
+ENGINES = ["micro", "ca", "queue", "san", pytest.param("sumo", marks=needs_sumo)]
 
 
 def mean_flow(results, link, start=0, end=np.inf):

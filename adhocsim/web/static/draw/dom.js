@@ -44,10 +44,13 @@ export function table(columns, rows) {
   return html("table", {}, html("thead", {}, html("tr", {}, head)), html("tbody", {}, body));
 }
 
+let tabGroups = 0;
+
 /** Radio buttons that look like tabs. */
 export function tabs(label, names, onChoose) {
+  const group = `${label} ${tabGroups++}`;
   const radio = (name, i) =>
-    html("input", { type: "radio", name: label, value: name, checked: i === 0, change: () => onChoose(name) });
+    html("input", { type: "radio", name: group, value: name, checked: i === 0, change: () => onChoose(name) });
   const choices = names.map((name, i) => html("label", {}, radio(name, i), html("span", {}, name)));
   return html("div", { class: "tabs", role: "radiogroup", "aria-label": label }, choices);
 }

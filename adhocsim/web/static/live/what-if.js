@@ -16,7 +16,7 @@ const LOSES = [190, 60, 0];
 const GAINS = [0, 95, 170];
 
 const form = byId("what-if");
-const { change, amount, delay, lasts } = form.elements;
+const { change, size: amount, delay, lasts } = form.elements;
 let map = null;
 let shown = null;
 let wanted = null;
