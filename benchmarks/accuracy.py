@@ -2,11 +2,6 @@
 
 import argparse
 import asyncio
-import json
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Callable, Iterator
 from itertools import product
 from pathlib import Path
@@ -15,11 +10,8 @@ from typing import Any
 
 import numpy as np
 
-import adhocsim
-from adhocsim.running.jobs import backtest_scenario
 from adhocsim.running.records import Record
 from adhocsim.running.runner import run_plan
-from adhocsim.running.summaries import errors
 from adhocsim.scenario.loading import build_scenario
 from adhocsim.scenario.networks import read_network
 from adhocsim.scenario.plan import make_plan
@@ -31,8 +23,6 @@ from benchmarks.measures import five_minute_errors, flow_error, level, mean_betw
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 I15, BOLOGNA = SHARED / "data/i15", SHARED / "data/networks/bologna-acosta/run.sumocfg"
-FAULTY = {"mp290.06": "l5", "mp291.15": "l7"}
-"""Left out of the scores, as the data's own notes ask. The product is never told."""
 
 
 def _per_client(records: list[Record]) -> float:
@@ -143,40 +133,6 @@ def closure(_: range) -> Iterator[str]:
         yield f"the queue by {label}: {lengths_km.round(2)} km, growing at {speed_kmh:.1f} km/h"
 
 
-def i15(_: range) -> Iterator[str]:
-    for simulators in (True, False):
-        with tempfile.TemporaryDirectory() as out:
-            started = time.perf_counter()
-            results = adhocsim.backtest(I15, {"simulators": simulators})
-            results.write(out)
-            yield f"simulators={simulators}: {(time.perf_counter() - started) / 2:.0f} s a day"
-            scorer = [sys.executable, SHARED / "tools/score-forecasts", I15, Path(out, "forecasts.csv")]
-            printed = subprocess.run([*scorer, "--skip", *FAULTY, "--json"], capture_output=True, check=True).stdout
-        yield from (f"  {label}: {figures}" for label, figures in json.loads(printed).items())
-        yield f"  flagged: {[fault['sensor'] for fault in results.summary['faults']]}"
-        for quantity in ("flow", "speed") if simulators else ():
-            scores = [score for score in results.summary["scores"] if score["variable"].startswith(quantity)]
-            weights = {h: round(fmean(s["weight"] for s in scores if s["horizon"] == h), 2) for h in (300, 900, 1800)}
-            yield f"  the simulators' mean weight in {quantity}, by horizon: {weights}"
-
-
-def hidden(_: range) -> Iterator[str]:
-    for first in (1, 2):
-        links = [f"l{number}" for number in range(first, 19, 2)]
-        keys = {"detectors.hidden": links, "horizon": 300}
-        runs = [
-            asyncio.run(run_plan(make_plan(backtest_scenario(I15, keys | {"simulators": on})))) for on in (True, False)
-        ]
-        for quantity in ("flow", "speed"):
-            scored = {f"{quantity}:{link}" for link in links if link not in FAULTY.values()}
-            yield f"l{first}, l{first + 2}, … hidden, {quantity}: " + _gain(*(_daytime_error(r, scored) for r in runs))
-
-
-def _daytime_error(record: Record, variables: set[str]) -> float:
-    rows = (row for row in record.forecasts if row.variable in variables and 6 <= row.start / 3600 % 24 < 21)
-    return fmean(score["error"] for score in errors(record, rows) if score["horizon"] == 300)
-
-
 def _gain(simulators: float, outlooks: float) -> str:
     return (
         f"5-minute error {simulators:.1f} against {outlooks:.1f} by outlooks alone ({simulators / outlooks - 1:+.1%})"
@@ -184,8 +140,7 @@ def _gain(simulators: float, outlooks: float) -> str:
 
 
 PARTS: dict[str, Callable[[range], Iterator[str]]] = {
-    part.__name__: part
-    for part in (influx, steady, incident, mobile, evacuation, bologna, cities, closure, i15, hidden)
+    part.__name__: part for part in (influx, steady, incident, mobile, evacuation, bologna, cities, closure)
 }
 
 
@@ -197,7 +152,7 @@ def main() -> None:
     for name in arguments.parts or PARTS:
         if name not in PARTS:
             parser.error(f"unknown part {name!r}")
-        if name in ("bologna", "cities", "closure", "i15", "hidden") and not I15.is_dir():
+        if name in ("bologna", "cities", "closure") and not I15.is_dir():
             print(f"{name}: skipped, because the public data is not in {SHARED}")
             continue
         for line in PARTS[name](range(arguments.seeds)):

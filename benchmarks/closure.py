@@ -53,12 +53,14 @@ def _jam_density(link: Link) -> float:
     return link.storage / link.length_m * 1000
 
 
-async def close_link(folder: Path, link: str, time_s: float, overrides: Mapping[str, Any] | None = None) -> Closure:
+async def close_link(
+    folder: Path, link: str, time_s: float, overrides: Mapping[str, Any] | None = None, *, forecaster: bool = True
+) -> Closure:
     """Replay the half hour before `time_s`, and then post an open-ended closure."""
     scenario = backtest_scenario(folder, overrides)
     plan = make_plan(scenario)
     watch = [f"{quantity}:{name}" for name in plan.network.link for quantity in ("flow", "speed", "density")]
-    async with in_memory() as connect, Fleet(plan.document, connect, threaded=False) as fleet:
+    async with in_memory() as connect, Fleet(plan.document, connect, threaded=False, forecaster=forecaster) as fleet:
         user = connect("user")
 
         async def forecast() -> Forecast:

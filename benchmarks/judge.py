@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from sim_core.controller import total
 from sim_core.area import Area
+from sim_core.controller import total
 from sim_core.engines import find_engine
 from sim_core.engines.base import Floats, Inputs, Tally
 from sim_core.formats.sumo.config import read_config

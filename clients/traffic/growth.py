@@ -73,8 +73,8 @@ class GrowthReview(Review):
         elif held == 1:
             return None
         else:
-            # The level since the onset stands until it is off by its own standard error.
-            (factor, error, _), since_s = fits[min(fits)], edges[-2]
+            # The step of the onset holds only part of the change. A level stands until it is a standard error off.
+            (factor, error, _), since_s = fits[min(fits.keys() - {self._onset_s} or fits)], edges[-2]
             if abs(factor - held) <= error:
                 return None
             factor = factor if abs(factor - 1) > error else 1.0
@@ -92,12 +92,24 @@ class GrowthReview(Review):
         weights = 1 / detector_variance(held * means[1], steps * step_s)
         # Each vehicle is evidence once, at the first station that it passes.
         fresh, usually = np.linalg.lstsq(self._reach[np.ix_(stations, stations)], means.T)[0].T
-        pull, information = weights * usually * (fresh - held * usually), weights * usually**2
-        if not (total := information.sum()):
+        if not (weights * usually**2).any():
             return held, math.inf, 0.0
+        weights = _without_outliers(weights, fresh, usually)
+        pull, information = weights * usually * (fresh - held * usually), weights * usually**2
+        total = information.sum()
         shift = pull.sum() / total
         # Stations that disagree with one another show local causes, and prove less of a common one.
         misfit = weights @ (fresh - (held + shift) * usually) ** 2 / (len(stations) - 1)
         without = np.sign(shift) * (pull.sum() - pull) / np.sqrt(np.maximum(total - information, 1e-9))
         evidence = min(without.min(), abs(shift) * math.sqrt(total / max(misfit, 1.0)))
         return max(float(held + shift), 0.0), math.sqrt(max(misfit, 1.0) / total), evidence
+
+
+def _without_outliers(weights: Floats, counted: Floats, usual: Floats) -> Floats:
+    """A station in a local jam counts far too few. Cauchy's weights around the median ratio leave it little say."""
+    ratios = counted / np.where(usual == 0, np.inf, usual)
+    order = np.argsort(ratios)
+    so_far = np.cumsum((np.sqrt(weights) * np.abs(usual))[order])
+    median = ratios[order[np.searchsorted(so_far, so_far[-1] / 2)]]
+    trusted: Floats = weights / (1 + weights * (counted - median * usual) ** 2 / _PROVED**2)
+    return trusted

@@ -30,6 +30,11 @@ def test_a_surge_at_one_entry_says_nothing_of_the_others():
     assert reviewed(SIDE_STREETS, lambda link: [1500 if link == "sb3-in" else 300] * 6) == (None, 1)
 
 
+def test_a_loop_in_a_local_jam_does_not_hide_the_surge():
+    _, growth = reviewed(SIDE_STREETS, lambda link: [0 if link == "sb3-in" else 450] * 6)
+    assert growth == pytest.approx(1.5, rel=0.01)
+
+
 def test_vehicles_that_pass_several_loops_are_evidence_once():
     def measured_vph(link):
         return [300 + 1200 * 0.95 ** int(link[2:])] * 6
