@@ -27,8 +27,8 @@ _LONGEST_CYCLE_S = 180
 _PAIRS = 6  # A generation tries each of this many random steps forward and back.
 _SEEDS = 6  # that the search takes in turn, so that it fits no single day
 _FRESH_SEEDS = 16
-_WORK = 2e9  # Vehicle-seconds to simulate in all. This bounds the time, and unlike a clock gives one result.
-_TRIALS = 300, 2400  # the fewest, which are also enough for one signal, and the most
+_WORK = 1.2e9  # Vehicle-seconds to simulate in all. This bounds the time, and unlike a clock gives one result.
+_TRIALS = 300, 1800  # the fewest, which are also enough for one signal, and the most
 _FIRST_STEP = {"share": 0.12, "offset": 0.2, "cycle": 0.12}  # of the spare green, the cycle, and its logarithm
 _COOLING, _COLDEST = 0.95, 0.2
 
