@@ -22,8 +22,8 @@ from sim_core.network.controls import Meter
 ALINEA_STEP_S = 60
 ALINEA_GAIN_VPH = 70.0
 """For each percentage point of occupancy, as in the literature."""
-ALINEA_TARGETS = (6, 9, 12)
-"""Occupancies just before the merge, in percent. The best is reported."""
+ALINEA_TARGET = 10.0
+"""The occupancy just before the merge, in percent: 20 veh/km in each lane, where a motorway reaches its capacity."""
 CAR_M = 5.0
 
 
@@ -73,8 +73,7 @@ def main() -> None:
         record = asyncio.run(run_plan(plan))
         assert record.links
         logs = {"nothing": rival(plan), "steering": record.links}
-        logs["actuated"] = rival(replace(plan, network=actuated(plan.network)))
-        logs |= {f"ALINEA at {target}%": rival(plan, target) for target in ALINEA_TARGETS}
+        logs["actuated, ALINEA"] = rival(replace(plan, network=actuated(plan.network)), ALINEA_TARGET)
         for name, log in logs.items():
             rows.setdefault(name, []).append(parts(log))
         print(f"seed {seed}:", *record.recommendations, sep="\n  ")

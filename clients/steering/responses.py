@@ -9,11 +9,13 @@ import numpy as np
 from scipy.optimize import linprog
 
 from sim_core.engines.base import Floats
+from sim_core.flows import Flows
 from sim_core.network import Network, Signal, Turn
 from sim_core.network.controls import Control, Meter, SignalPlan
 
-_METERED_SHARES = (0.25, 0.4, 0.55, 0.7, 0.85)
-"""Of a ramp's demand."""
+_OF_DEMAND = (0.5, 0.75)
+_OF_ROOM = (0.9, 1.1, 1.3)
+"""A meter's rates, as shares of its ramp's demand and of the room that other traffic leaves downstream."""
 _LEAST_METER_VPH = 240.0
 """For each lane. Drivers take a red of over 15 s for a fault."""
 _CYCLE_FACTORS = (1.0, 1.5, 2.0)
@@ -46,11 +48,20 @@ class RampMeter:
     def __init__(self, network: Network, link: str) -> None:
         self.name = f"the meter on {link}"
         self._link = network.link[link]
+        passing = Flows(network.links, network.turns).steady(np.array([float(name == link) for name in network.link]))
+        self._downstream = {
+            other: share for other, share in zip(network.links, passing.tolist(), strict=True) if share > 0.5
+        }
+        """The links that most of its traffic takes, each with the share."""
 
     def responses(self, demand_vph: Mapping[str, float], holding: Sequence[Control], now: float) -> list[Response]:
         link = self._link
         demand = min(demand_vph[link.id], link.saturation_vph)
-        rates = {max(round(share * demand, -1), _LEAST_METER_VPH * link.lanes) for share in _METERED_SHARES}
+        spare = min((other.saturation_vph - demand_vph[other.id]) / share for other, share in self._downstream.items())
+        wanted = [share * demand for share in _OF_DEMAND] + [
+            share * (demand_vph[link.id] + spare) for share in _OF_ROOM
+        ]
+        rates = {max(round(rate, -1), _LEAST_METER_VPH * link.lanes) for rate in wanted}
         return [
             Response(f"meter {link.id} at {rate:g} veh/h", (Meter(link=link.id, rate_vph=rate, start=now),))
             for rate in sorted(rates)

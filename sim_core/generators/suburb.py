@@ -4,10 +4,10 @@ import math
 
 from sim_core.network import Detector, Entry, Link, Network, Node, Signal, Turn
 
-_MOTORWAY = {"m0": 0, "m1": 2500, "m2": 3500, "m3": 4000, "m4": 4600, "m5": 5200}
-_RAMPS = {"exit": (3900, -250), "town": (2200, -700), "gate": (3700, -500)}
-_TUNNEL_VPH = 2800.0
-_EXIT_SHARE = 0.4
+_MOTORWAY = {"m0": 0, "m1": 2500, "m2": 3750, "m3": 4000, "m4": 4600, "m5": 5200}
+_RAMPS = {"exit": (4100, -350), "town": (1200, -700), "gate": (3300, -500), "meter": (3750, -150)}
+_TUNNEL_VPH = 2000.0
+_EXIT_SHARE = 0.44
 
 _STREET_Y_M = -1500.0
 _CROSSINGS_X_M = (2200.0, 2600.0, 3000.0)
@@ -18,8 +18,8 @@ _MAIN_LIGHTS, _SIDE_LIGHTS = "Gyrr", "rrGy"
 def suburb() -> Network:
     """The two parts share no traffic, so each can be judged by itself.
 
-    The motorway is `mw0` to `mw4`. Four in ten leave by `off` after `mw1`. `ramp` brings traffic from `feeder`, and
-    zips in after `mw2`, just before a tunnel, `mw3`. A queue from the tunnel soon blocks the exit.
+    The motorway is `mw0` to `mw4`. Nearly half leave by `off` after `mw1`. `feeder`, `ramp` and `slip` bring traffic
+    that zips in after `mw2`, just before a narrow tunnel, `mw3`. A queue from the tunnel soon blocks the exit.
 
     The street is `eb0` to `eb3` and `wb0` to `wb3`, over the signals `x1` to `x3`. `sb<k>-in` crosses it at each.
     """
@@ -36,14 +36,18 @@ def suburb() -> Network:
         return Link(id=name, **ends, length_m=length_m, lanes=lanes, speed_kmh=speed_kmh, capacity_vph=capacity_vph)
 
     links = [link(f"mw{k}", f"m{k}", f"m{k + 1}", 2, 100) for k in range(5)]
-    links += [link("off", "m2", "exit", 1, 80), link("feeder", "town", "gate", 2), link("ramp", "gate", "m3", 1, 80)]
+    links += [link("off", "m2", "exit", 1, 80), link("feeder", "town", "gate", 2), link("ramp", "gate", "meter", 2)]
+    links.append(link("slip", "meter", "m3", 2, 80))
     turns = [
-        *(Turn(source=a, target=b, share=1) for a, b in (("mw0", "mw1"), ("mw3", "mw4"), ("feeder", "ramp"))),
+        *(
+            Turn(source=a, target=b, share=1)
+            for a, b in (("mw0", "mw1"), ("mw3", "mw4"), ("feeder", "ramp"), ("ramp", "slip"))
+        ),
         Turn(source="mw1", target="mw2", share=1 - _EXIT_SHARE),
         Turn(source="mw1", target="off", share=_EXIT_SHARE, direction="right", lanes=(0,)),
-        *(Turn(source=source, target="mw3", share=1, rule="zip") for source in ("mw2", "ramp")),
+        *(Turn(source=source, target="mw3", share=1, rule="zip") for source in ("mw2", "slip")),
     ]
-    flows_vph = {"mw0": 3000, "feeder": 500, "eb0": 500, "wb0": 400}
+    flows_vph = {"mw0": 2700, "feeder": 250, "eb0": 500, "wb0": 400}
     for heading, path in (("eb", street), ("wb", street[::-1])):
         links += [link(f"{heading}{k}", path[k], path[k + 1]) for k in range(4)]
         turns += [
