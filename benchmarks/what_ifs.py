@@ -21,7 +21,7 @@ import numpy as np
 from adhocsim.running.fleet import Fleet
 from adhocsim.running.runner import settle
 from adhocsim.scenario.loading import build_scenario, load_scenario
-from adhocsim.scenario.plan import Plan, make_plan, whole_network
+from adhocsim.scenario.plan import Plan, make_plan
 from adhocsim.web.app import create_app
 from clients.feeds.events import ScriptedEvent
 from clients.feeds.real_world import RealWorld
@@ -33,7 +33,6 @@ from stm_server.hub import Hub
 
 NETWORKS = Path(__file__).resolve().parents[2] / "shared/data/networks"
 ASKED_AT_S, LASTS_S = 600, 600
-SUMO_SEEDS = 3
 
 
 @asynccontextmanager
@@ -93,9 +92,9 @@ async def lima(overrides: dict[str, Any]) -> None:
                 )
 
 
-def delay_in_sumo(plan: Plan, seed: int, change: ScriptedEvent | Closure | None) -> float:
-    """From when the what-if is asked to its horizon."""
-    with closing(whole_network(plan.scenario, plan.network, "sumo", seed)) as engine:
+def delay_in_sumo(plan: Plan, change: ScriptedEvent | Closure | None) -> float:
+    """What the real world itself loses, from when the what-if is asked to its horizon."""
+    with closing(plan.script("real world").engine) as engine:
         script = Script(engine, [change] if isinstance(change, ScriptedEvent) else [])
         script.posted = [change] if isinstance(change, Closure) else []
         script.advance(ASKED_AT_S)
@@ -111,7 +110,7 @@ async def sumo(overrides: dict[str, Any]) -> None:
     keys = {"network": {"file": config}, "real_world": {"engine": "sumo", "interval": 60}}
     plan = make_plan(build_scenario(keys, overrides, "cologne8", Path()))
     network, random, span = plan.network, np.random.default_rng(0), (ASKED_AT_S, ASKED_AT_S + LASTS_S)
-    bases = [delay_in_sumo(plan, seed, None) for seed in range(SUMO_SEEDS)]
+    base = delay_in_sumo(plan, None)
     pairs = []
     async with live(plan, ASKED_AT_S) as http:
         table = {"variables": [f"flow:{link}" for link in network.link], "start": ASKED_AT_S, "step": LASTS_S}
@@ -133,7 +132,7 @@ async def sumo(overrides: dict[str, Any]) -> None:
                 change = {"kind": "closure", "link": link}
                 event = Closure(link=link, start=span[0], end=span[1])
             answer, seconds = await ask(http, change | {"end": span[1]})
-            real = np.mean([delay_in_sumo(plan, seed, event) - base for seed, base in enumerate(bases)])
+            real = delay_in_sumo(plan, event) - base
             pairs.append((answer["delay_veh_h"]["change"], real))
             print(f"cologne8: {change} {answer['summary']} in {seconds:.1f} s; SUMO {real:+.1f}", flush=True)
     print(f"cologne8: correlation {np.corrcoef(np.transpose(pairs))[0, 1]:.3f} over {len(pairs)} changes")

@@ -42,8 +42,8 @@ class Steering:
         self._devices += [RampMeter(network, link) for link in options.meters]
         self._posted: dict[str, list[tuple[int, calls.Report, Control]]] = {}
         """By device, its own controls that are in force, with their measurements."""
-        self._changed_at: dict[str, float] = {}
-        self._detected_at = self._reviewed_at = -math.inf
+        self._due_at: dict[str, float] = {}
+        self._detected_at = -math.inf
         self._last_rollback = 0
 
     async def run(self, tell: Callable[[Recommendation], None]) -> None:
@@ -64,14 +64,13 @@ class Steering:
             if rollback.cause == "sensor" and not rollback.variable.startswith(FAMILY):
                 self._detected_at = rollback.at
         alert = world.now - self._detected_at <= _ALERT_S
-        if world.now - self._reviewed_at < _REVIEW_S or not (alert or self._posted):
-            return []
-        self._reviewed_at, found = world.now, []
+        found = []
         for device in self._devices:
-            rested = world.now - self._changed_at.get(device.name, -math.inf) >= self._options.hold
-            if rested and (alert or device.name in self._posted) and (choice := await self._choose(device)):
-                self._changed_at[device.name] = choice.time
-                found.append(choice)
+            if world.now >= self._due_at.get(device.name, -math.inf) and (alert or device.name in self._posted):
+                choice = await self._choose(device)
+                found += [choice] if choice else []
+                steered = choice or device.name in self._posted
+                self._due_at[device.name] = world.now + max(self._options.hold if steered else 0, _REVIEW_S)
         return found
 
     async def _choose(self, device: Device) -> Recommendation | None:

@@ -18,6 +18,8 @@ _OF_ROOM = (0.9, 1.1, 1.3)
 """A meter's rates, as shares of its ramp's demand and of the room that other traffic leaves downstream."""
 _LEAST_METER_VPH = 240.0
 """For each lane. Drivers take a red of over 15 s for a fault."""
+_METER_STEP_VPH = 60.0
+"""A vehicle a minute."""
 _CYCLE_FACTORS = (1.0, 1.5, 2.0)
 _LONGEST_CYCLE_S = 150.0
 _LEAST_GREEN_S = 7.0
@@ -57,15 +59,16 @@ class RampMeter:
     def responses(self, demand_vph: Mapping[str, float], holding: Sequence[Control], now: float) -> list[Response]:
         link = self._link
         demand = min(demand_vph[link.id], link.saturation_vph)
+        running = [item.rate_vph for item in holding if isinstance(item, Meter) and item.link == link.id]
         spare = min((other.saturation_vph - demand_vph[other.id]) / share for other, share in self._downstream.items())
         wanted = [share * demand for share in _OF_DEMAND] + [
             share * (demand_vph[link.id] + spare) for share in _OF_ROOM
         ]
-        rates = {max(round(rate, -1), _LEAST_METER_VPH * link.lanes) for rate in wanted}
+        rates = {max(_METER_STEP_VPH * round(rate / _METER_STEP_VPH), _LEAST_METER_VPH * link.lanes) for rate in wanted}
         return [
             Response(f"meter {link.id} at {rate:g} veh/h", (Meter(link=link.id, rate_vph=rate, start=now),))
             for rate in sorted(rates)
-            if rate < demand
+            if rate < demand and rate not in running[-1:]
         ]
 
     def release(self, holding: Sequence[Control], now: float) -> Response:
