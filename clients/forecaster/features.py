@@ -16,7 +16,8 @@ _REACH = 4
 """Neighbours on each side."""
 CARRIED = 2
 """A missing reading is taken to be like the last, for this many intervals. After that the neighbours speak for it."""
-_SEARCHED = 12
+_SEARCHED = 3 * _REACH
+_FAR = slice(_REACH, 2 * _REACH), slice(2 * _REACH, _SEARCHED)
 
 
 class Scene(NamedTuple):
@@ -72,8 +73,17 @@ class Layout:
             gaps = (off[span] * self.scale)[:, self._near[..., :reach]] - (off[span] * self.scale)[:, None, :, None]
             own.append((gaps / self.scale[:, None]).transpose(0, 2, 1, 3, 4).reshape(*now.shape[:2], -1))
         own += [off[1] - off[4], usual_share[rows]]
+        # Traffic crosses many stations in one interval, so those further off count too, in groups.
+        own += [
+            seen[:, self._near[..., far]].mean(axis=3).transpose(0, 2, 1, 3).reshape(*now.shape[:2], -1) for far in _FAR
+        ]
         parts = [*own, *ahead, *everywhere, np.sin(angle), np.cos(angle), others]
         return np.concatenate(parts, axis=-1, dtype=np.float32), latest[rows], known[rows]
+
+    def between(self, values: Floats, usual: Floats) -> Floats:
+        """Fill the gaps in [time, station, quantity] from the stations on either side. NaN if there are none."""
+        departure, remoteness = self._interpolate((values - usual) / self.scale, np.nan_to_num(usual))
+        return np.where(remoteness < 1, usual + departure * self.scale, np.nan)
 
     def _interpolate(self, departure: Floats, usual: Floats) -> tuple[Floats, Floats]:
         """Fill the gaps with the usual value times the ratio to theirs of the nearest station on each side.

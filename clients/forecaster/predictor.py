@@ -10,6 +10,7 @@ from clients.forecaster.examples import showings
 from clients.forecaster.features import Layout, Scene
 from clients.forecaster.history import FLOW, SPEED, Floats, History
 from clients.forecaster.perceptron import Perceptron, Rows, Singles
+from clients.forecaster.regression import Regression
 from clients.forecaster.stations import surroundings
 from clients.forecaster.trees import Trees
 from sim_core.network import JAMMED_SHARE, Network
@@ -64,12 +65,22 @@ class Predictor:
         x, stations = features.reshape(-1, features.shape[-1]), np.tile(np.arange(len(self._known)), len(rows))
         outputs = np.mean([member(x, stations) for member in self._members], axis=0, dtype=float)
         outputs = outputs.reshape(len(x), self.leads, -1)
+        # Each median, and its band with it, moves half way to a second opinion.
+        for own, regression in self._regressions.items():
+            chosen = (reporting[..., FLOW].ravel() == own) & regression.is_fitted
+            outputs[chosen, :, :3] += (regression(x[chosen], stations[chosen]) - outputs[chosen, :, 0])[..., None] / 2
         if not roughly:
-            outputs[..., :-1] += self._trees.departure(x, stations, outputs[..., :-1:3]).repeat(3, axis=-1) / 2
+            outputs[..., 3:6] += self._trees.departure(x, stations, outputs[..., 3])[..., None] / 2
         outputs = outputs.reshape(*features.shape[:2], self.leads, -1)
         quantiles = outputs[..., :-1].reshape(*outputs.shape[:3], 2, -1) * self._layout.scale[:, None, :, None]
         quantiles = np.maximum(quantiles + self._base(scene, rows, latest)[..., None], 0.0)
         value, low, high = np.moveaxis(np.where(self._known[:, None, :, None], quantiles, np.nan), -1, 0)
+        # For a station that does not report, its neighbours' forecasts are another.
+        by_lead = np.where(reporting[:, :, None], value, np.nan).swapaxes(1, 2)
+        usual = self._ahead(scene.usual, rows).swapaxes(1, 2)
+        between = self._layout.between(*(part.reshape(-1, *part.shape[2:]) for part in (by_lead, usual)))
+        shift = np.nan_to_num(between.reshape(by_lead.shape).swapaxes(1, 2) - value) / 2
+        value, low, high = (np.maximum(part + shift, 0.0) for part in (value, low, high))
         jam = np.where(self._known[:, SPEED, None], _logistic(outputs[..., -1]), np.nan)
         return Prediction(value, np.minimum(low, value), np.maximum(high, value), jam, reporting)
 
@@ -95,14 +106,15 @@ class Predictor:
         odds = size**2 * load / np.percentile(load[load > 0], 75)
         for shown in showings(scene, self._layout.level[:, SPEED], per_day, random):
             rows = random.permutation(times)[: max(_MOST_SAMPLES // stations, 1)]
-            features, latest, _ = self._layout.describe(shown, self.leads, rows)
+            features, latest, reporting = self._layout.describe(shown, self.leads, rows)
             truth = self._ahead(future, rows)
             wanted = ((truth - self._base(shown, rows, latest)) / self._layout.scale[:, None]).astype(np.float32)
             jammed = np.where(np.isnan(truth[..., SPEED]), np.nan, truth[..., SPEED] < self._jam_kmh[:, None])
             groups = np.broadcast_to(np.arange(stations), features.shape[:2])
             used = ~np.isnan(wanted).all(axis=(2, 3)) & (random.random(groups.shape) < odds[rows])
-            samples.append((features[used], groups[used], wanted[used], jammed[used].astype(np.float32)))
-        x, groups, wanted, jammed = map(np.concatenate, zip(*samples, strict=True))
+            parts = features, groups, wanted, jammed.astype(np.float32), reporting[..., FLOW]
+            samples.append([part[used] for part in parts])
+        x, groups, wanted, jammed, reporting = map(np.concatenate, zip(*samples, strict=True))
         urgency = 1 / np.arange(1, self.leads + 1, dtype=np.float32)[:, None]
 
         def gradient(outputs: Singles, rows: Rows) -> Singles:
@@ -118,7 +130,11 @@ class Predictor:
         self._members = [Perceptron(x.shape[1], stations, outputs, seed) for seed in range(_MEMBERS)]
         for member in self._members:
             member.fit(x, groups, gradient)
-        self._trees = Trees(x, groups, wanted, random)
+        self._trees = Trees(x, groups, wanted[..., SPEED], random)
+        self._regressions = {
+            own: Regression(x[reporting == own], groups[reporting == own], wanted[reporting == own, :, FLOW])
+            for own in (True, False)
+        }
 
 
 def _logistic(log_odds: Floats | Singles) -> Floats:

@@ -10,8 +10,10 @@ from stm_server.protocol.replies import COVERAGE
 SHARES = (1.0, 0.75, 0.5, 0.3, 0.15, 0.0)
 """The simulators' shares that compete. The one with the least recent error is used."""
 _TRIAL = 10
-"""Forecasts to score before that choice is made."""
-_DECAY = 0.995
+_REMEMBERED = 200
+"""That choice weighs about this many forecasts. Beside a prior it is first made after `_TRIAL`. Beside a forecaster it
+waits for them all, or a quiet night would decide who forecasts the morning's jam."""
+_DECAY = 1 - 1 / _REMEMBERED
 _WIDTH_STEP = 0.1
 ERROR_SMOOTHING = 0.2
 
@@ -49,7 +51,7 @@ class Skill(NamedTuple):
 
     def share(self, untried: float) -> float:
         """Among equals, the one nearest to what the simulators have until they are tried."""
-        if self.samples < _TRIAL:
+        if self.samples < (_TRIAL if untried else _REMEMBERED):
             return untried
         least = min(self.losses)
         best = [share for share, loss in zip(SHARES, self.losses, strict=True) if loss == least]
