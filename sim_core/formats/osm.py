@@ -22,6 +22,8 @@ _OPTIONS = (
     "--no-turnarounds",
     "--output.street-names",
 )
+_INNER_M = 30.0
+"""A signal with less road than this since the last belongs to the same junction."""
 _NOTES = (
     "Only the roads of the map that are open to cars were read, without U-turns.",
     "Where the map gives no lanes or speed limit, netconvert's default for the kind of road was taken.",
@@ -42,8 +44,25 @@ def read_osm(path: str | Path, *, left_hand: bool | None = None) -> Network:
         folder = Path(name)
         (folder / "map.osm").write_text(read_xml(path), encoding="utf-8")
         network = read_sumo(netconvert(folder, "--osm-files=map.osm", *options, purpose=f"Reading {path}"))
+    network = _without_inner_lights(network)
     side = () if tagged_left or left_hand is not None else (_KEEPS_RIGHT,)
     return network.replace(notes=(*_NOTES, *side, *network.notes))
+
+
+def _without_inner_lights(network: Network) -> Network:
+    """A map draws a wide junction as several, and netconvert gives each a plan that knows nothing of the others.
+
+    Drivers who got green at the first would stand at the next, where there is no room, so they pass it.
+    """
+    inner: dict[str, float] = {}
+    ahead = [(turn.target, 0.0) for turn in network.turns if turn.lights]
+    while ahead:
+        link, behind_m = ahead.pop()
+        if (reach_m := behind_m + network.link[link].length_m) < inner.get(link, _INNER_M):
+            inner[link] = reach_m
+            ahead += [(turn.target, reach_m) for turn in network.turns_from[link]]
+    turns = [turn.model_copy(update={"lights": ""}) if turn.source in inner else turn for turn in network.turns]
+    return network.replace(turns=turns)
 
 
 def _keeps_left(path: Path) -> bool:
