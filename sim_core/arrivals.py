@@ -88,6 +88,7 @@ class AreaArrivals(Arrivals):
         self._first = np.cumsum([0, *map(len, listed)])
         self._times_s = np.array([time_s for times_s in listed for time_s in times_s], np.float64)
         self._is_listed = np.diff(self._first) > 0
+        self._nobody = Schedule(np.zeros((replications, len(area.links) + 1), np.int64), np.zeros(0))
 
     def draw(self, start_s: float, until_s: float, rate_vph: NDArray[np.float64]) -> Schedule:
         if not len(self._times_s):
@@ -96,7 +97,8 @@ class AreaArrivals(Arrivals):
         if until_s > math.ceil(min(changes_s, until_s)) or start_s < 0:
             return super().draw(start_s, until_s, rate_vph)
         listed_vph = np.minimum(usual_vph * self._is_listed, np.maximum(rate_vph, 0))
-        others = super().draw(start_s, until_s, rate_vph - listed_vph)
+        others_vph = rate_vph - listed_vph
+        others = super().draw(start_s, until_s, others_vph) if others_vph.any() else self._nobody
         timetable = self._first, self._times_s, listed_vph, usual_vph
         return Schedule(*_add_listed(others, *timetable, self._random, float(start_s), float(until_s)))
 

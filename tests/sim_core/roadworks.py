@@ -7,7 +7,7 @@ import numpy as np
 from sim_core.engines.base import Controls, Inputs, Tally
 from sim_core.network import Link, Network, Node, Turn
 
-ENGINES = ["ca", "san", "queue"]
+ENGINES = ["ca", "san", "queue", "micro"]
 """Those that are held to the whole contract."""
 
 

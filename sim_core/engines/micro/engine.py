@@ -3,18 +3,19 @@
 import os
 from bisect import bisect_left
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from dataclasses import replace
+from functools import cache, lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
 
 from sim_core.area import Area
 from sim_core.arrivals import Schedule
-from sim_core.engines.arrays import ArrayEngine, Snapshot
+from sim_core.engines.arrays import Snapshot
 from sim_core.engines.base import Controls, Floats, Inputs, Tally
 from sim_core.engines.micro import kernels
 from sim_core.engines.micro.entries import MOST_LINED_UP
-from sim_core.engines.micro.roads import NONE, lay_out, with_detectors
+from sim_core.engines.micro.roads import NONE, lay_out, pace_ms, with_detectors, with_speeds
 from sim_core.engines.micro.routes import RoutePlanner
 from sim_core.engines.micro.traffic import (
     LANE,
@@ -28,35 +29,31 @@ from sim_core.engines.micro.traffic import (
     VEHICLE,
     Traffic,
 )
-from sim_core.engines.signals import RING, UNLIT, lay_out_signals
+from sim_core.engines.settings import ControlledEngine, Settings
+from sim_core.engines.signals import RING, UNLIT
 from sim_core.errors import InputError
 from sim_core.kernels.jit import streams
-from sim_core.network.movements import movements
+from sim_core.network.controls import Split
 
 _UPDATES_PER_THREAD = 100_000
 """A few milliseconds of work. Less is done sooner than it is handed to a thread."""
 _MOST_SEARCHES = 32
 
 
-class MicroEngine(ArrayEngine):
+class MicroEngine(ControlledEngine):
     """Moves every vehicle once a second. The network's `fleets` and `drivers` hold all its parameters.
 
     `threads` caps the threads that share the replications, by default at one for each core. It changes no result.
     """
-
-    obeys = frozenset({"plans", "meters_vph", "speeds_kmh", "lanes_closed", "shares"})
 
     def __init__(
         self, area: Area, *, seed: int = 0, replications: int = 1, start_s: float = 0.0, threads: int | None = None
     ) -> None:
         super().__init__(area, seed=seed, replications=replications, start_s=start_s)
         self._threads = min(threads or os.cpu_count() or 1, replications)
-        self._movements = movements(area.network, area.turns)
         self._planner = RoutePlanner(area, self._movements)
-        self._controls = Controls()
-        self._open_roads = lay_out(area, self._movements, {})
-        self._programs = lay_out_signals(area, self._movements, {})
-        self._obey(self._controls)
+        self._lay_out = lru_cache(2)(partial(lay_out, area, self._movements))
+        self.follow(self._usual)
         # No lane holds more than this, since a vehicle is at least a metre long.
         self._most_vehicles = int((self._roads.lanes["length"] / self._routes.kinds["length"].min() + 2).sum()) + 1
         self._most_vehicles += MOST_LINED_UP * area.simulated
@@ -66,18 +63,30 @@ class MicroEngine(ArrayEngine):
             for array in (traffic.lanes, traffic.links, traffic.pool, traffic.rings, traffic.detected_s)
         ]
 
+    def follow(self, settings: Settings) -> None:
+        roads = self._lay_out(tuple(settings.open_lanes.tolist()))
+        usual_ms, speeds_ms = (pace_ms(self.area.network, each.speed_kmh / 3.6) for each in (self._usual, settings))
+        self._roads, self._signals = with_detectors(with_speeds(roads, usual_ms, speeds_ms), settings.signals)
+        self._routes = self._planner.under(settings.share_so_far)
+        self._diverting = not np.array_equal(settings.share_so_far, self._usual.share_so_far)
+        with np.errstate(divide="ignore"):
+            self._meters_vph = 3600 / settings.meter_s
+
+    def _under(self, controls: Controls) -> Settings:
+        """Where vehicles come by a timetable, their routes already hold the shares that each period has."""
+        if self.area.timetable and controls.shares:
+            splits = [(each.link, each.shares) for each in self.area.network.controls if isinstance(each, Split)]
+            others = {link: shares for link, shares in controls.shares.items() if (link, shares) not in splits}
+            controls = replace(controls, shares=others)
+        return super()._under(controls)
+
     def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
-        if inputs.controls != self._controls:
-            self._obey(inputs.controls)
-        gates = np.array([inputs.divert_share, np.minimum(inputs.limit_vph, self._open_vph), self._meters_vph])
-        coming = arrivals.first[:, -1] - arrivals.first[:, 0] + self._traffic.links["waiting"].sum(axis=1)
-        used = self._reserve(int(coming.max()))
-        counts = np.zeros((len(tally), *tally.entered.shape))
+        gates = np.array([inputs.divert_share, inputs.limit_vph, self._meters_vph])
+        used = self._reserve(int((arrivals.first[:, -1] - arrivals.first[:, 0]).max()))
 
         def simulate(replications: tuple[int, int]) -> None:
             tables = self._roads, self._routes, self._signals, self._traffic
-            diverting = bool(self._controls.shares)
-            kernels.simulate(*tables, replications, (start_s, until_s), gates, diverting, arrivals, counts)
+            kernels.simulate(*tables, replications, (start_s, until_s), gates, self._diverting, arrivals, tally)
 
         threads = min(self._threads, used * self.replications * (until_s - start_s) // _UPDATES_PER_THREAD)
         if threads <= 1:
@@ -85,16 +94,14 @@ class MicroEngine(ArrayEngine):
         else:
             bounds = (self.replications * i // threads for i in range(threads + 1))
             list(_pool(os.getpid()).map(simulate, pairwise(bounds)))
-        for array, counted in zip(tally, counts, strict=True):
-            array[...] = counted
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         vehicles, speed_kmh = np.array(vehicles, np.float64), np.array(speed_kmh, np.float64)
         if not vehicles.shape == speed_kmh.shape == (len(self.area.links),):
             raise InputError(f"populate needs one value for each of the area's {len(self.area.links)} links")
         self._reserve(int(np.nansum(np.clip(vehicles, 0, self._most_vehicles) + 1)))
-        # The usual tables, since controls are no part of the state.
-        kernels.populate(self._open_roads, self._planner.under({}), self._traffic, vehicles, speed_kmh)
+        self._obey(Controls())
+        kernels.populate(self._roads, self._routes, self._traffic, vehicles, speed_kmh)
 
     def snapshot(self) -> Snapshot:
         time_s, arrays = super().snapshot()
@@ -109,28 +116,13 @@ class MicroEngine(ArrayEngine):
         self._traffic.vehicles[:, :used].view(np.uint8)[...] = vehicles
         self._traffic.plans[:, :used].view(np.uint8)[...] = plans
 
-    def _obey(self, controls: Controls) -> None:
-        """Make the tables that these controls call for."""
-        area, before = self.area, self._controls
-        if controls.plans != before.plans:
-            self._programs = lay_out_signals(area, self._movements, controls.plans)
-        closes = not area.index.keys().isdisjoint(controls.lanes_closed)
-        roads = lay_out(area, self._movements, controls.lanes_closed) if closes else self._open_roads
-        roads, self._signals = with_detectors(roads, self._programs)
-        lanes = roads.lanes
-        for link in area.index.keys() & controls.speeds_kmh:
-            own, limit = lanes["link"] == area.index[link], controls.speeds_kmh[link] / 3.6
-            lanes["limit"][own] = np.where(lanes["abreast"][own], limit, np.minimum(lanes["limit"][own], limit))
-        self._roads, self._routes = roads, self._planner.under(controls.shares)
-        self._meters_vph = np.array([controls.meters_vph.get(link.id, np.inf) for link in area.links])
-        shut = [controls.lanes_closed.get(link.id, 0) >= link.lanes for link in area.links]
-        self._open_vph = np.where(shut, 0.0, np.inf)
-        self._controls = controls
-
     def _reserve(self, more: int) -> int:
-        """Make room in the pool for so many more vehicles. Returns how many of its rows are in use."""
+        """Make room in the pool for those who wait, and so many more. Returns how many of its rows are in use."""
         traffic, used = self._traffic, int(self._traffic.pool["used"].max())
-        needed, size = min(used + more + 1, self._most_vehicles), traffic.vehicles.shape[1]
+        needed, size = (
+            min(used + int(traffic.links["waiting"].sum(axis=1).max()) + more + 1, self._most_vehicles),
+            traffic.vehicles.shape[1],
+        )
         if needed > size:
             shape = self.replications, min(2 * needed, self._most_vehicles)
             vehicles, plans = np.zeros(shape, VEHICLE), np.zeros((*shape, PLANNED), PLAN)

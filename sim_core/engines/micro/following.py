@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from sim_core.kernels.machine import helper
 from sim_core.kernels.records import Row
 
@@ -11,7 +13,7 @@ STANDING_MS = 0.1
 @helper
 def braking_m(kind: Row, speed: float) -> float:
     """How far a vehicle still goes if it loses `decel` of its speed before each step."""
-    steps = math.floor(speed * kind.per_decel)
+    steps = np.floor(speed * kind.per_decel)
     return float(steps * (speed - 0.5 * kind.decel * (steps + 1)))
 
 
@@ -19,7 +21,7 @@ def braking_m(kind: Row, speed: float) -> float:
 def stopping_speed(kind: Row, distance_m: float, reaction_s: float) -> float:
     """The speed that can be kept for `reaction_s`, with `braking_m` still ending within the distance."""
     distance_m = max(distance_m, 0.0)
-    steps = math.floor(math.sqrt((reaction_s - 0.5) ** 2 + 2 * distance_m * kind.per_decel) - reaction_s + 0.5)
+    steps = np.floor(math.sqrt((reaction_s - 0.5) ** 2 + 2 * distance_m * kind.per_decel) - reaction_s + 0.5)
     return float((distance_m + 0.5 * kind.decel * steps * (steps + 1)) / (reaction_s + steps))
 
 

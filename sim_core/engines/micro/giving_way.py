@@ -16,6 +16,7 @@ from sim_core.network import VEHICLE_SPACE_M
 _HALF_LANE_M = 1.6
 _STANDOFF_S = 4
 """How long a driver waits on average for another who has the right of way, and stands."""
+_MOST_RING_LANES = 64
 _LINKS_SEEN = 3
 """How many short links back a driver sees traffic coming."""
 
@@ -52,6 +53,34 @@ def has_room(roads: Roads, routes: Routes, traffic: Traffic, i: int, w: int, k: 
             return False
         needed_m -= 0 if roads.lanes[w].keeps_clear else roads.lanes[w].length
         k += 1
+
+
+@helper
+def would_fill_ring(roads: Roads, traffic: Traffic, w: int) -> bool:
+    """Whether one more vehicle on a way into a roundabout would leave its ring no room to move."""
+    if not roads.lanes[w].joins_ring:
+        return False
+    lane = start = roads.lanes[w].onto
+    length_m = taken_m = 0.0
+    for _ in range(_MOST_RING_LANES):
+        road = roads.lanes[lane]
+        length_m, taken_m = length_m + road.length, taken_m + _taken_m(traffic, lane)
+        for f in range(road.first_feeder, road.end_feeder):
+            taken_m += _taken_m(traffic, roads.feeders[f]) * roads.lanes[roads.feeders[f]].joins_ring
+        lane = road.round_to
+        if lane == start:
+            return bool(taken_m > 0 and taken_m + 2 * VEHICLE_SPACE_M > length_m)
+        if lane == NONE:
+            break
+    return False
+
+
+@helper
+def _taken_m(traffic: Traffic, lane: int) -> float:
+    taken_m, j = 0.0, traffic.lanes[lane].head
+    while j != NONE:
+        taken_m, j = taken_m + 1.5 * traffic.vehicles[j].length, traffic.vehicles[j].behind
+    return taken_m
 
 
 @helper

@@ -3,7 +3,7 @@
 import math
 
 from sim_core.engines.micro.following import STANDING_MS, braking_m, following_speed, slowing_speed, stopping_speed
-from sim_core.engines.micro.giving_way import has_room, is_clear, merging_speed
+from sim_core.engines.micro.giving_way import has_room, is_clear, merging_speed, would_fill_ring
 from sim_core.engines.micro.plans import VANISHES
 from sim_core.engines.micro.roads import NONE, Roads
 from sim_core.engines.micro.routes import Routes
@@ -111,6 +111,8 @@ def _gives_way(roads: Roads, routes: Routes, traffic: Traffic, i: int, w: int, k
         vehicle.blocked = not has_room(roads, routes, traffic, i, w, k)
         if vehicle.blocked:
             return True
+    if vehicle.lane != w and would_fill_ring(roads, traffic, w):
+        return True
     if not (yields or traffic.lanes[w].rivals_inside):
         return False
     return not is_clear(roads, routes, traffic, i, way, distance_m, yields)

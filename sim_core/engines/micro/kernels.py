@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from sim_core.arrivals import Schedule
-from sim_core.engines.base import Floats
+from sim_core.engines.base import Floats, Tally
 from sim_core.engines.micro.entries import equip, new_vehicle, send_away, set_gates, work_gates
-from sim_core.engines.micro.following import STANDING_MS, braking_m, following_speed
+from sim_core.engines.micro.following import STANDING_MS, following_speed
+from sim_core.engines.micro.giving_way import would_fill_ring
 from sim_core.engines.micro.junctions import look_ahead, vanishes
 from sim_core.engines.micro.lane_changes import change_lane
 from sim_core.engines.micro.plans import TRIP, draw_trip, plan, steer
@@ -48,9 +49,9 @@ def simulate(
     gates: Floats,
     diverting: bool,
     schedule: Schedule,
-    tally: Floats,
+    tally: Tally,
 ) -> None:
-    """`gates` has rows for divert shares, limits and meters, and `tally` one for each field of `Tally`."""
+    """`gates` has rows for the links' divert shares, limits and meters."""
     for r in range(replications[0], replications[1]):
         traffic, arrivals = replication(everyone, r), Schedule(schedule.first[r], schedule.times_s)
         set_gates(roads, traffic, gates, arrivals)
@@ -71,7 +72,7 @@ def simulate(
             work_gates(roads, routes, traffic, arrivals, now_s)
             if len(routes.options) and now_s % _SURVEY_S == 0:
                 _survey(roads, traffic)
-        _count(roads, traffic, tally[:, r])
+        _count(roads, traffic, tally, r)
 
 
 @helper
@@ -92,7 +93,7 @@ def _follow(roads: Roads, routes: Routes, traffic: Traffic) -> int:
             speed, vehicle.held_up, extra_m = min(speed, safe), safe < wanted, 0.0
         vehicle.next_speed = speed
         traffic.listed[near] = i
-        near += not road.abreast or road.length - vehicle.position < _reach_m(kind, speed) + extra_m
+        near += road.length - vehicle.position < _reach_m(kind, speed) + extra_m + road.watch_m
     return near
 
 
@@ -102,13 +103,14 @@ def _approach(roads: Roads, routes: Routes, traffic: Traffic, near: int, now_s: 
         i = traffic.listed[n]
         vehicle = traffic.vehicles[i]
         reach_m = _reach_m(routes.kinds[vehicle.kind], vehicle.next_speed)
+        reach_m += roads.lanes[vehicle.lane].watch_m * (roads.lanes[vehicle.lane].abreast > 0)
         vehicle.next_speed = look_ahead(roads, routes, traffic, i, vehicle.next_speed, reach_m, now_s)
 
 
 @helper
 def _reach_m(kind: Row, speed: float) -> float:
     """Nothing farther off can make a vehicle slow down in this step."""
-    return float(speed * max(kind.reaction, 1.0) + braking_m(kind, speed) + kind.min_gap)
+    return float(speed * (max(kind.reaction, 1.0) + 0.5 * speed * kind.per_decel) + kind.min_gap)
 
 
 @helper
@@ -179,7 +181,7 @@ def _leave_lane(roads: Roads, routes: Routes, traffic: Traffic, i: int, now_s: i
     ends = onto == ENDS or (vanishes(traffic, vehicle, 0, roads.lanes[onto]) if road.abreast else onto == NONE)
     tail = NONE if ends or onto == NONE else traffic.lanes[onto].tail
     room_m = math.inf if tail == NONE else traffic.vehicles[tail].position - traffic.vehicles[tail].length
-    if not ends and (onto == NONE or room_m < 0):
+    if not ends and (onto == NONE or room_m < 0 or (road.abreast and would_fill_ring(roads, traffic, onto))):
         traffic.lane_logs[lane].metres -= beyond_m
         vehicle.position, vehicle.speed = road.length, max(speed - beyond_m, 0.0)
         return
@@ -256,20 +258,20 @@ def _survey(roads: Roads, traffic: Traffic) -> None:
 
 
 @helper
-def _count(roads: Roads, traffic: Traffic, tally: Floats) -> None:
+def _count(roads: Roads, traffic: Traffic, tally: Tally, r: int) -> None:
     """One who is inside a junction has entered the next link, but the time there is part of neither."""
     for i in range(len(roads.links)):
-        tally[0, i], tally[1, i] = traffic.link_logs[i].entered, traffic.link_logs[i].left
-        tally[6, i] = traffic.links[i].waiting
+        tally.entered[r, i], tally.left[r, i] = traffic.link_logs[i].entered, traffic.link_logs[i].left
+        tally.waiting[r, i] = traffic.links[i].waiting
     for lane in range(len(traffic.detected_s)):
         log, link = traffic.lane_logs[lane], roads.lanes[lane].link
-        tally[2, link] += max(log.seconds, 0.0)
-        tally[3, link] += max(log.metres, 0.0)
-        tally[4, link] += max(log.queued, 0.0)
+        tally.vehicle_seconds[r, link] += max(log.seconds, 0.0)
+        tally.vehicle_metres[r, link] += max(log.metres, 0.0)
+        tally.queued_seconds[r, link] += max(log.queued, 0.0)
     for i in range(traffic.pool[0].used):
         lane = traffic.vehicles[i].lane
         if lane != NONE and roads.links[roads.lanes[lane].link].lanes:
-            tally[5, roads.lanes[lane].link] += 1
+            tally.vehicles[r, roads.lanes[lane].link] += 1
 
 
 @bare_kernel

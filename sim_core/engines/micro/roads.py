@@ -6,22 +6,25 @@ A row refers to rows of another table by a half-open range, `first_x` to `end_x`
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sim_core.area import Area
+from sim_core.engines.base import Floats
 from sim_core.engines.signals import Signals
 from sim_core.kernels.records import Table, columns, filled
-from sim_core.network import VEHICLE_SPACE_M, Turn
+from sim_core.network import VEHICLE_SPACE_M, Network, Turn, VehicleClass
 from sim_core.network.movements import Movement, crossing_m, crossing_s, joining_s
 
 NONE = -1
 CROSSES, MERGES, ZIPS = range(3)
 
 _SHORTEST_BANK_S = 5.0
+_ZIP_M = 50.0
+"""So far before a zip, drivers start to fall in behind those on the other road."""
 _PARTING_M = 5.0
 """Paths out of one lane overlap for about a car's length."""
 
@@ -35,6 +38,8 @@ _LANE = columns(
     abreast="i2",  # how many lanes its link has, the bay included; 0 for a way
     opens_m="f8",  # a bay, or a closed lane, cannot be entered before this
     parting_m="f8",  # how far past its end one who left still stands in the way of the next
+    watch_m="f8",  # how much sooner than they would have to brake, drivers heed what follows it
+    round_to="i4",  # the next lane of a roundabout's ring, or NONE
     first_feeder="i4",
     end_feeder="i4",
     # The rest is for ways.
@@ -53,6 +58,7 @@ _LANE = columns(
     all_way="?",
     zips="?",
     keeps_clear="?",
+    joins_ring="?",
 )
 _LINK = columns(first_lane="i4", lanes="i4", ending="i4", length="f8", capacity_vph="f8", bank_s="f8")
 _TURN = columns(source="i4", target="i4", first_way="i4", end_way="i4")
@@ -77,11 +83,14 @@ class _Way(NamedTuple):
     onto: int
 
 
-def lay_out(area: Area, table: Sequence[Movement], lanes_closed: Mapping[str, int]) -> Roads:
-    """Closed lanes are those at the kerb. The ways into them lead into the first open one."""
+def lay_out(area: Area, table: Sequence[Movement], open_lanes: Iterable[int]) -> Roads:
+    """Closed lanes are those at the kerb. The ways into them lead into the first open one.
+
+    The tables are complete after `with_speeds` and `with_detectors`.
+    """
     simulated = area.links[: area.simulated]
     first_lane = list(accumulate((link.lanes + (link.bay_m > 0) for link in simulated), initial=0))
-    closed = {link.id: min(lanes_closed.get(link.id, 0), link.lanes - 1) for link in area.links}
+    closed = {link.id: link.lanes - max(lanes, 1) for link, lanes in zip(area.links, open_lanes, strict=True)}
     ways = [
         _Way(i, lane, max(onto, closed[movement.turn.target]))
         for i, movement in enumerate(table)
@@ -95,6 +104,12 @@ def lay_out(area: Area, table: Sequence[Movement], lanes_closed: Mapping[str, in
         row["first_conflict"], row["end_foe"] = len(conflicts), len(conflicts) + len(foes)
         conflicts += [(first_lane[-1] + way, how) for way, how in (*foes, *others)]
         row["end_conflict"], row["zips"] = len(conflicts), any(how == ZIPS for _, how in others)
+    for w, (row, way) in enumerate(zip(rows[first_lane[-1] :], ways, strict=True), first_lane[-1]):
+        turn, before = table[way.turn].turn, rows[int(row["source"])]
+        if row["zips"] and not turn.lights:
+            before["watch_m"] = _ZIP_M
+        if area.network.link[turn.source].roundabout and area.network.link[turn.target].roundabout:
+            before["round_to"], row["round_to"] = w, row["onto"]
     lanes = filled(_LANE, rows)
     feeders = first_lane[-1] + np.argsort(lanes["onto"][first_lane[-1] :], kind="stable")
     for name, side in (("first_feeder", "left"), ("end_feeder", "right")):
@@ -134,6 +149,21 @@ def with_detectors(roads: Roads, signals: Signals) -> tuple[Roads, Signals]:
     return roads._replace(lanes=lanes), signals._replace(loops=placed[signals.loops])
 
 
+def with_speeds(roads: Roads, usual_ms: Floats, speeds_ms: Floats) -> Roads:
+    """Give each link its speed. One that is lower than usual holds on the ways into the link, too."""
+    lanes = roads.lanes.copy()
+    speed_ms, lowered = speeds_ms[lanes["link"]], (speeds_ms < usual_ms)[lanes["link"]]
+    on_ways_ms = np.where(lowered, np.minimum(lanes["limit"], speed_ms), lanes["limit"])
+    lanes["limit"] = np.where(lanes["abreast"] > 0, speed_ms, on_ways_ms)
+    return roads._replace(lanes=lanes)
+
+
+def pace_ms(network: Network, speed_ms: Any) -> Any:
+    """What drivers aim for. A network that names no fleet gives mean speeds, so they make up for their dawdling."""
+    car = VehicleClass()
+    return speed_ms if network.fleets else speed_ms * (1 + car.speed_spread**2) + car.dawdling * car.accel_ms2 / 2
+
+
 def _link_table(area: Area, first_lane: list[int]) -> Table:
     links = []
     for i, link in enumerate(area.links):
@@ -153,7 +183,7 @@ def _lane_rows(area: Area, closed: Mapping[str, int]) -> Iterator[dict[str, floa
         for number, usable_m in enumerate(open_m):
             yield {
                 "length": link.length_m,
-                "limit": link.speed_kmh / 3.6,
+                "round_to": NONE,
                 "link": i,
                 "number": number,
                 "abreast": len(open_m),
@@ -173,7 +203,10 @@ def _way_rows(
         circulates, enters = (network.link[link].roundabout for link in (turn.source, turn.target))
         yield {
             "length": turn.length_m,
-            "limit": movement.speed_ms,
+            "limit": pace_ms(network, movement.speed_ms),
+            "watch_m": turn.length_m + 1,
+            "round_to": NONE,
+            "joins_ring": enters and not circulates and target < area.simulated,
             "link": target,
             "number": way.onto,
             "source": first_lane[source] + way.lane,

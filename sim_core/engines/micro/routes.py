@@ -5,13 +5,14 @@ their legs. The first legs are the turns themselves, with no sequel: after one o
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import accumulate
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from sim_core.area import Area
+from sim_core.engines.base import Floats
 from sim_core.engines.micro.roads import NONE
 from sim_core.kernels.records import Table, columns
 from sim_core.network.movements import Movement, manoeuvre_s
@@ -100,7 +101,7 @@ class RoutePlanner:
                 origins["end_listed"][link] = len(listed)
 
         costs_s = [manoeuvre_s(movement) for movement in table] + [0.0] * area.simulated
-        self._usual = Routes(
+        self._tables = Routes(
             kinds,
             np.array([(turn, sequel, costs_s[turn]) for turn, sequel in self._legs], _LEG),
             np.array(trips, _TRIP),
@@ -109,17 +110,18 @@ class RoutePlanner:
             np.array(options, np.int32),
             np.zeros(len(self._routed), _SHARE),
         )
-        for link in area.links[: area.simulated]:
-            self._set_shares(self._usual.shares, link.id, {t.target: t.share for t in area.network.turns_from[link.id]})
+        self._shares = np.full(len(area.turns), np.nan)
+        self._first_turn = np.searchsorted([area.index[t.source] for t in area.turns], range(area.simulated + 1))
 
-    def under(self, diversions: Mapping[str, Mapping[str, float]]) -> Routes:
-        if not diversions:
-            return self._usual
-        shares = self._usual.shares.copy()
-        for link, onward in diversions.items():
-            if self._area.index.get(link, self._area.simulated) < self._area.simulated:
-                self._set_shares(shares, link, onward)
-        return self._usual._replace(shares=shares)
+    def under(self, share_so_far: Floats) -> Routes:
+        """The tables for these cumulative turn shares."""
+        table = self._tables.shares.copy()
+        for link, (first, end) in enumerate(pairwise(self._first_turn.tolist())):
+            so_far = share_so_far[first:end].tolist()
+            if first == end or so_far != self._shares[first:end].tolist():
+                self._set_shares(table, [len(share_so_far) + link, *range(first, end)], so_far)
+        self._tables, self._shares = self._tables._replace(shares=table), share_so_far
+        return self._tables
 
     def _legs_of(self, links: Sequence[str], vehicles: float) -> list[tuple[int, int]]:
         """Each simulated link of a route, with its leg."""
@@ -134,11 +136,9 @@ class RoutePlanner:
             found.append((i, leg))
         return found[::-1]
 
-    def _set_shares(self, table: Table, link: str, onward: Mapping[str, float]) -> None:
-        targets = [turn.target for turn in self._area.network.turns_from[link]]
-        rows = [len(self._area.turns) + self._area.index[link], *(self._turn[link, target] for target in targets)]
-        wanted = [onward.get(target, 0.0) for target in targets]
-        wanted.insert(0, max(1 - sum(wanted), 0.0))
+    def _set_shares(self, table: Table, rows: list[int], so_far: list[float]) -> None:
+        """`rows` are the end of a trip on a link, and then its turns."""
+        wanted = [max(1 - max(so_far, default=0.0), 0.0), *(after - before for before, after in pairwise([0, *so_far]))]
         counts = self._routed[rows].tolist()
         routed = [count / (sum(counts) or 1) for count in counts]
         gains = [max(round(share - part, 9), 0.0) for share, part in zip(wanted, routed, strict=True)]
