@@ -14,6 +14,7 @@ from sim_core.kernels.records import Row
 
 _SHORT_OF_LIGHT_M = 1.0
 _SHORT_OF_LINE_M = 0.1
+"""Those who look for a gap pull right up to the line."""
 _GO = -1.0
 
 
@@ -48,7 +49,9 @@ def look_ahead(
         else:
             to_wait_m = to_end_m - road.length + road.wait_m
             if 0 <= to_wait_m < reach_m and _gives_way(roads, routes, traffic, i, lane, k, to_wait_m):
-                return min(speed, stopping_speed(kind, to_wait_m - _SHORT_OF_LINE_M, 1.0))
+                has_priority = road.wait_m == 0 and not _yields(traffic, road)
+                short_m = _SHORT_OF_LIGHT_M if has_priority else _SHORT_OF_LINE_M
+                return min(speed, stopping_speed(kind, to_wait_m - short_m, 1.0))
             if queue.rivals_inside or road.zips:
                 speed = min(speed, merging_speed(roads, traffic, i, kind, road, to_end_m))
             lane = road.onto
@@ -97,14 +100,18 @@ def _at_line(roads: Roads, traffic: Traffic, i: int, kind: Row, k: int, distance
 
 
 @helper
+def _yields(traffic: Traffic, way: Row) -> bool:
+    return bool(traffic.colours[way.turn] != PROTECTED and way.first_conflict < way.end_foe)
+
+
+@helper
 def _gives_way(roads: Roads, routes: Routes, traffic: Traffic, i: int, w: int, k: int, distance_m: float) -> bool:
     """Whether the vehicle must stop where those on a way wait. The link that this leads into is the k-th ahead."""
     vehicle, way = traffic.vehicles[i], roads.lanes[w]
     kind = routes.kinds[vehicle.kind]
     if braking_m(kind, vehicle.speed) > distance_m:
         return False
-    colour = traffic.colours[way.turn]
-    yields = colour != PROTECTED and way.first_conflict < way.end_foe
+    colour, yields = traffic.colours[way.turn], _yields(traffic, way)
     if (yields or colour == PERMITTED) and distance_m > way.sight_m and not YELLOW <= colour <= RED:
         return True
     if way.keeps_clear and vehicle.lane != w and vehicle.waited_s < roads.patience_s:

@@ -47,7 +47,7 @@ def change_lane(roads: Roads, routes: Routes, traffic: Traffic, i: int) -> None:
         to_go_m = road.length + vehicle.spare_m - vehicle.position
         urgent = to_go_m < _URGENT_S * road.limit
         if ahead != NONE:
-            _fall_behind(routes, vehicle, traffic.vehicles[ahead], urgent)
+            _fall_behind(routes, vehicle, traffic.vehicles[ahead], road, urgent)
         _ask_for_gap(routes, traffic, vehicle, behind, behind_m, urgent)
         if vehicle.ahead == NONE and vehicle.speed < STANDING_MS and to_go_m < VEHICLE_SPACE_M:
             vehicle.cuts_in = vehicle.waited_s > roads.patience_s or _is_stuck_too(traffic, lane, side)
@@ -125,10 +125,10 @@ def is_safe(
 
 
 @helper
-def _fall_behind(routes: Routes, vehicle: Row, leader: Row, urgent: bool) -> None:
-    """Drop back behind one alongside, unless there is time to pass it."""
+def _fall_behind(routes: Routes, vehicle: Row, leader: Row, road: Row, urgent: bool) -> None:
+    """Drop back behind one alongside. While there is time, drivers rather go past slower traffic."""
     kind = routes.kinds[vehicle.kind]
-    if leader.speed >= STANDING_MS and (urgent or leader.speed > vehicle.speed - kind.accel):
+    if leader.speed >= (STANDING_MS if urgent else max(vehicle.speed - kind.accel, road.limit / 2)):
         safe = following_speed(kind, leader.position - leader.length - vehicle.position - _SPARE_M, leader.speed)
         gently = vehicle.speed - kind.decel / 2 if urgent else leader.speed - _SPARE_M
         vehicle.courtesy = min(vehicle.courtesy, max(safe, gently, 0.0))
