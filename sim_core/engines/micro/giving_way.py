@@ -61,26 +61,18 @@ def would_fill_ring(roads: Roads, traffic: Traffic, w: int) -> bool:
     if not roads.lanes[w].joins_ring:
         return False
     lane = start = roads.lanes[w].onto
-    length_m = taken_m = 0.0
+    length_m, vehicles = 0.0, 0
     for _ in range(_MOST_RING_LANES):
         road = roads.lanes[lane]
-        length_m, taken_m = length_m + road.length, taken_m + _taken_m(traffic, lane)
+        length_m, vehicles = length_m + road.length, vehicles + traffic.lanes[lane].vehicles
         for f in range(road.first_feeder, road.end_feeder):
-            taken_m += _taken_m(traffic, roads.feeders[f]) * roads.lanes[roads.feeders[f]].joins_ring
+            vehicles += traffic.lanes[roads.feeders[f]].vehicles * roads.lanes[roads.feeders[f]].joins_ring
         lane = road.round_to
         if lane == start:
-            return bool(taken_m > 0 and taken_m + 2 * VEHICLE_SPACE_M > length_m)
+            return bool(vehicles > 0 and (vehicles + 2) * VEHICLE_SPACE_M > length_m)
         if lane == NONE:
             break
     return False
-
-
-@helper
-def _taken_m(traffic: Traffic, lane: int) -> float:
-    taken_m, j = 0.0, traffic.lanes[lane].head
-    while j != NONE:
-        taken_m, j = taken_m + 1.5 * traffic.vehicles[j].length, traffic.vehicles[j].behind
-    return taken_m
 
 
 @helper

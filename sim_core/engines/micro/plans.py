@@ -7,6 +7,7 @@ from sim_core.engines.micro.routes import Routes
 from sim_core.engines.micro.traffic import ENDS, PLANNED, Traffic, chance
 from sim_core.kernels.machine import helper
 from sim_core.kernels.records import Row
+from sim_core.network import VEHICLE_SPACE_M
 
 TRIP, KEEPS, TURN, VANISHES, KIND, SPEED = range(6)
 """What a vehicle draws for."""
@@ -94,18 +95,19 @@ def steer(roads: Roads, routes: Routes, traffic: Traffic, i: int) -> None:
     vehicle.changes_at, vehicle.side = math.inf, 0
     if lane == NONE:
         return
-    road, spare_m = roads.lanes[lane], 0.0
+    road, spare_m, taken_m = roads.lanes[lane], 0.0, 0.0
+    offset = _offset(plans[0].good, road.number)
     for k in range(PLANNED):
+        taken_m += _taken_m(roads, traffic, i, k, lane) if offset else 0.0
         plans[k].way = way = way_from(roads, routes, traffic, i, k, lane)
         if way < 0 or roads.lanes[way].onto == NONE:
             break
         lane = roads.lanes[way].onto
         spare_m += roads.lanes[way].length + roads.lanes[lane].length
-    offset = _offset(plans[0].good, road.number)
     if offset and not vehicle.cuts_in:
         vehicle.side, vehicle.spare_m = 1 if offset > 0 else -1, spare_m
     if vehicle.side and roads.lanes[vehicle.lane].abreast:
-        vehicle.changes_at = road.length + spare_m - abs(offset) * _FORESIGHT_S * road.limit
+        vehicle.changes_at = road.length + spare_m - taken_m - abs(offset) * _FORESIGHT_S * road.limit
 
 
 @helper
@@ -114,12 +116,19 @@ def suits(roads: Roads, routes: Routes, traffic: Traffic, i: int, lane: int) -> 
     offset = _offset(traffic.plans[i, 0].good, roads.lanes[lane].number)
     needed_m = traffic.vehicles[i].position + (abs(offset) + 0.5) * _FORESIGHT_S * roads.lanes[lane].limit
     for k in range(PLANNED if offset else 0):
-        needed_m -= roads.lanes[lane].length
+        needed_m -= roads.lanes[lane].length - _taken_m(roads, traffic, i, k, lane)
         way = way_from(roads, routes, traffic, i, k, lane)
         if way < 0 or roads.lanes[way].onto == NONE:
             return way != NONE or needed_m <= 0
         lane, needed_m = roads.lanes[way].onto, needed_m - roads.lanes[way].length
     return True
+
+
+@helper
+def _taken_m(roads: Roads, traffic: Traffic, i: int, k: int, lane: int) -> float:
+    """How much of the nearest good lane of the k-th link ahead is taken up, and so no room to change lanes in."""
+    wanted = lane + _offset(traffic.plans[i, k].good, roads.lanes[lane].number)
+    return float(VEHICLE_SPACE_M * traffic.lanes[wanted].vehicles)
 
 
 @helper

@@ -48,7 +48,8 @@ LANE = columns(
     rivals_inside="i4",  # vehicles on the ways that conflict with this one
     first_waiting="i4",  # of those who will enter it from outside
     last_waiting="i4",
-    waiting="i8",
+    waiting="i4",
+    vehicles="i4",
     last_out_odometer="f8",  # what that vehicle's read at the end of this lane
 )
 LINK = columns(
@@ -118,6 +119,7 @@ def put(traffic: Traffic, i: int, lane: int, ahead: int) -> None:
     vehicle, queue = traffic.vehicles[i], traffic.lanes[lane]
     behind = queue.head if ahead == NONE else traffic.vehicles[ahead].behind
     vehicle.lane, vehicle.ahead, vehicle.behind = lane, ahead, behind
+    queue.vehicles += 1
     _join(traffic, queue, ahead, i)
     _join(traffic, queue, i, behind)
 
@@ -125,6 +127,7 @@ def put(traffic: Traffic, i: int, lane: int, ahead: int) -> None:
 @helper
 def take_out(traffic: Traffic, i: int) -> None:
     vehicle = traffic.vehicles[i]
+    traffic.lanes[vehicle.lane].vehicles -= 1
     _join(traffic, traffic.lanes[vehicle.lane], vehicle.ahead, vehicle.behind)
 
 
