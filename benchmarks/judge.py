@@ -17,6 +17,14 @@ from sim_core.formats.sumo.config import read_config
 from sim_core.formats.sumo.netconvert import sumo_home
 from sim_core.network import Network
 
+_NETWORKS = Path(__file__).resolve().parents[2] / "shared/data/networks"
+CITIES = {
+    "cologne8": _NETWORKS / "cologne8/cologne8.sumocfg",
+    "ingolstadt7": _NETWORKS / "ingolstadt7/ingolstadt7.sumocfg",
+    "bologna": _NETWORKS / "bologna-acosta/run.sumocfg",
+    "hamburg": _NETWORKS / "hamburg/run_simulation.sumocfg",
+}
+
 _CRAWL_MS = 0.1
 """A link that stands still counts as this slow."""
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 class Outcome(NamedTuple):
     """One run. Its time covers simulating and measuring, but not loading the network or compiling."""
 
-    wall_s: float
+    cpu_s: float
     entered: dict[str, float]
     """How many vehicles entered each link."""
     peak_mb: float

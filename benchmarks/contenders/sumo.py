@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import process_time
 from xml.etree import ElementTree
 
 import libsumo
@@ -38,15 +38,16 @@ def _run(folder: Path, duration_s: int, seed: int, *options: str) -> Outcome:
     counts = folder / "counts.xml"
     quiet = ["--no-step-log", "--no-warnings", "--xml-validation=never"]
     libsumo.start(["sumo", *options, *quiet, f"--seed={seed}", f"--edgedata-output={counts}"])
-    began = perf_counter()
-    libsumo.simulationStep(duration_s)
-    wall_s = perf_counter() - began
+    end_s = libsumo.simulation.getTime() + duration_s
+    began = process_time()
+    libsumo.simulationStep(end_s)
+    cpu_s = process_time() - began
     libsumo.close()
     entered = {
         edge.attrib["id"]: float(edge.attrib["entered"]) + float(edge.attrib["departed"])
         for edge in ElementTree.parse(counts).iter("edge")
     }
-    return Outcome(wall_s, entered, peak_mb())
+    return Outcome(cpu_s, entered, peak_mb())
 
 
 def _write_net(folder: Path, network: Network) -> Path:

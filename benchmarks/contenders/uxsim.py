@@ -1,6 +1,6 @@
 """UXsim's C++ engine, on one thread, with vehicle logging and rerouting off."""
 
-from time import perf_counter
+from time import process_time
 
 from uxsim import World
 
@@ -43,7 +43,7 @@ def on_grid(size: int, duration_s: int, seed: int, deltan: int) -> Outcome:
         links = route(network, entry)
         world.adddemand(links[0].source, links[-1].target, 0, duration_s, entry.rate_vph(0) / 3600)
     world.finalize_scenario()
-    began = perf_counter()
+    began = process_time()
     world.exec_simulation()
-    wall_s = perf_counter() - began
-    return Outcome(wall_s, {link.name: float(link.cum_arrival[-1]) for link in world.LINKS}, peak_mb())
+    cpu_s = process_time() - began
+    return Outcome(cpu_s, {link.name: float(link.cum_arrival[-1]) for link in world.LINKS}, peak_mb())

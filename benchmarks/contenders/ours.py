@@ -1,4 +1,4 @@
-"""adhocsim's cellular automaton."""
+"""adhocsim's engines."""
 
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +13,8 @@ import numpy as np
 
 from benchmarks.contenders import Outcome, peak_mb
 from sim_core.area import Area
-from sim_core.engines.base import Inputs, Tally
+from sim_core.engines import find_engine
+from sim_core.engines.base import Engine, Inputs, Tally
 from sim_core.engines.ca import CellularAutomaton
 from sim_core.formats.sumo import read_sumo
 from sim_core.generators.grid import grid
@@ -30,17 +31,17 @@ class Cost(NamedTuple):
     """The time of a snapshot and a restore, over that of one simulated second."""
 
 
-def warm_up() -> float:
+def warm_up(name: str = "ca") -> float:
     """Compile every kernel, or load it from the cache. Returns how long that took."""
     began = perf_counter()
-    engine = CellularAutomaton(Area(grid(1)))
+    engine = find_engine(name)(Area(grid(1)))
     engine.populate(*np.ones((2, len(engine.area.links))))
     drive(engine, _INTERVAL_S)
     engine.restore(engine.snapshot())
     return perf_counter() - began
 
 
-def drive(engine: CellularAutomaton, duration_s: int) -> list[Tally]:
+def drive(engine: Engine, duration_s: int) -> list[Tally]:
     """Simulate the network's own demand, and measure every link every minute."""
     tallies, end_s = [], engine.time_s + duration_s
     while engine.time_s < end_s:
@@ -49,22 +50,22 @@ def drive(engine: CellularAutomaton, duration_s: int) -> list[Tally]:
     return tallies
 
 
-def on_grid(size: int, duration_s: int, seed: int) -> Outcome:
-    return _run(Area(grid(size)), duration_s, seed)
+def on_grid(size: int, duration_s: int, seed: int, name: str) -> Outcome:
+    return _run(Area(grid(size)), duration_s, seed, name)
 
 
-def on_scenario(config: Path, duration_s: int, seed: int) -> Outcome:
-    return _run(Area(read_sumo(config)), duration_s, seed)
+def on_scenario(config: Path, duration_s: int, seed: int, name: str) -> Outcome:
+    return _run(Area(read_sumo(config)), duration_s, seed, name)
 
 
-def _run(area: Area, duration_s: int, seed: int) -> Outcome:
-    warm_up()
-    engine = CellularAutomaton(area, seed=seed)
-    began = perf_counter()
+def _run(area: Area, duration_s: int, seed: int, name: str) -> Outcome:
+    drive(find_engine(name)(area), 2 * _INTERVAL_S)  # Loads the kernels that this network needs.
+    engine = find_engine(name)(area, seed=seed)
+    began = process_time()
     tallies = drive(engine, duration_s)
-    wall_s = perf_counter() - began
+    cpu_s = process_time() - began
     entered = sum(tally.entered[0] for tally in tallies)
-    return Outcome(wall_s, dict(zip(area.index, np.asarray(entered).tolist(), strict=True)), peak_mb())
+    return Outcome(cpu_s, dict(zip(area.index, np.asarray(entered).tolist(), strict=True)), peak_mb())
 
 
 def cost(size: int, runs: int) -> Cost:
