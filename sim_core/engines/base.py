@@ -121,6 +121,10 @@ class Engine(ABC):
         An engine without this is corrected by flows alone, and not by speeds and densities.
         """
 
+    def lost_in_junctions_s(self) -> Floats:
+        """Vehicle-seconds lost so far inside the junction before each link, which no `Tally` holds."""
+        return np.zeros((self.replications, len(self.area.links)))
+
     def _check_advance(self, until_s: float, inputs: Inputs) -> None:
         if until_s <= self.time_s or until_s % 1 or self.time_s % 1:
             raise InputError(f"engines advance by whole seconds, not from {self.time_s:g} to {until_s:g}")

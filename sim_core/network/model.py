@@ -82,6 +82,8 @@ class Turn(Record):
     """A letter per phase of the node's signal: G protected, g permitted, y yellow, r red. Empty: no light."""
     yields_to: tuple[tuple[str, str], ...] = ()
     """The (source, target) of each turn that goes first, unless this one shows G."""
+    yields_in_all_lanes: bool = unless_set(False)
+    """Whether it gives way to those bound for any lane of `target`, and not only to those bound for its own."""
     rule: Rule = unless_set("priority")
     """At a `stop`, drivers halt before they give way. At an `all_way_stop` they halt, and go in the order in
     which they came. At a `zip` they merge one by one, without halting."""

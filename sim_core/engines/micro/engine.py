@@ -103,6 +103,9 @@ class MicroEngine(ControlledEngine):
         self._obey(Controls())
         kernels.populate(self._roads, self._routes, self._traffic, vehicles, speed_kmh)
 
+    def lost_in_junctions_s(self) -> Floats:
+        return self._traffic.links["lost_before_s"].copy()
+
     def snapshot(self) -> Snapshot:
         time_s, arrays = super().snapshot()
         used = self._traffic.pool["used"].max()

@@ -16,7 +16,7 @@ from sim_core.kernels.jit import scrambled
 from sim_core.kernels.machine import helper
 from sim_core.kernels.records import Row
 
-MOST_LINED_UP = 256
+MOST_LINED_UP = 1024
 """Of those who wait to enter a link, so many have picked a lane. The rest are only counted."""
 _FORCING_QUEUE = 10
 """With this many waiting to join a road, drivers take any gap that they fit into."""

@@ -268,6 +268,9 @@ def _count(roads: Roads, traffic: Traffic, tally: Tally, r: int) -> None:
         tally.vehicle_seconds[r, link] += max(log.seconds, 0.0)
         tally.vehicle_metres[r, link] += max(log.metres, 0.0)
         tally.queued_seconds[r, link] += max(log.queued, 0.0)
+    for w in range(len(traffic.detected_s), len(roads.lanes)):
+        log, way = traffic.lane_logs[w], roads.lanes[w]
+        traffic.links[way.link].lost_before_s += log.seconds - log.metres / way.limit
     for i in range(traffic.pool[0].used):
         lane = traffic.vehicles[i].lane
         if lane != NONE and roads.links[roads.lanes[lane].link].lanes:

@@ -244,12 +244,14 @@ def _conflicts(
             joins, together = own.turn.target == other.turn.target, _run_together(own.turn, other.turn)
             ranked = row in own.yields_to or way.turn in other.yields_to
             zips = joins and together and (own.turn.rule == "zip" or not ranked)
-            how = ZIPS if zips else MERGES if joins else CROSSES
-            (foes if row in own.yields_to and together and not zips else others).extend(
-                (i, how)
-                for i in of_turn[row]
-                if (not joins or ways[i].onto == way.onto) and (row != way.turn or ways[i].lane != way.lane)
+            first = row in own.yields_to and together and not zips
+            wary = (row in own.yields_to and own.turn.yields_in_all_lanes) or (
+                way.turn in other.yields_to and other.turn.yields_in_all_lanes
             )
+            for i in of_turn[row]:
+                merges = joins and ways[i].onto == way.onto
+                if (merges or wary or not joins) and (row != way.turn or ways[i].lane != way.lane):
+                    (foes if first else others).append((i, (ZIPS if zips else MERGES) if merges else CROSSES))
         yield foes, others
 
 

@@ -56,6 +56,7 @@ LINK = columns(
     inlet="f8",  # how many its limit would let in now
     outlet="f8",  # and its meter out
     usual_speed="f8",  # of late, as those who choose a route hear of it
+    lost_before_s="f8",  # inside the junction, since the start
     waiting="i8",
     lined_up="i8",  # those of `waiting` who have picked a lane
     made="i8",

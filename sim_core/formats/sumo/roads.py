@@ -36,7 +36,7 @@ class Lane:
     classes: frozenset[str]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Connection:
     """The way from one lane into another."""
 
@@ -45,7 +45,11 @@ class Connection:
     classes: frozenset[str]
     path: list[Element]
     """The lanes inside the junction. Where there are two, drivers wait for a gap between them."""
-    yields_to: list[Pair] = field(default_factory=list)
+    yields_to: list["Connection"] = field(default_factory=list, repr=False)
+
+    @property
+    def edges(self) -> Pair:
+        return self.element.text("from"), self.element.text("to")
 
 
 @dataclass(slots=True)
@@ -76,6 +80,13 @@ class Movement:
     def speed_ms(self) -> float | None:
         speeds_ms = [lane.number("speed", least=0.01) for way in self.connections for lane in way.path]
         return fmean(speeds_ms) if speeds_ms else None
+
+    @property
+    def yields_in_all_lanes(self) -> bool:
+        return all(
+            any(foe.edges[1] == way.edges[1] and foe.lanes[1] != way.lanes[1] for foe in way.yields_to)
+            for way in self.connections
+        )
 
     @property
     def is_lit(self) -> bool:
@@ -185,8 +196,8 @@ class Roads:
             own = connections[index] if index < len(connections) else None
             if own and _state(own.element) not in ("M", "w", "Z"):
                 for other, bit in zip(connections, request.text("response")[::-1], strict=False):
-                    if bit == "1" and other and other.element.text("from") != own.element.text("from"):
-                        own.yields_to.append((other.element.text("from"), other.element.text("to")))
+                    if bit == "1" and other and other.edges[0] != own.edges[0]:
+                        own.yields_to.append(other)
 
     def onward(self, link: str, vehicle_class: str) -> Iterator[str]:
         """The links that a vehicle may turn into."""
