@@ -25,7 +25,7 @@ _KEPT_ENGINES = 8
 
 class Outcome(NamedTuple):
     lost_s: Floats
-    """By link: vehicle-seconds beyond those at the speed limit, and those spent waiting to enter."""
+    """By link: vehicle-seconds beyond those at the speed limit, with the junction before it and the wait to enter."""
     vehicle_seconds: Floats
 
 
@@ -60,7 +60,7 @@ class Testbed:
             lost_s += (waiting + tally.waiting[0]) / 2 * (until_s - start_s)
             vehicle_seconds += tally.vehicle_seconds[0]
             waiting = tally.waiting[0]
-        return Outcome(lost_s, vehicle_seconds)
+        return Outcome(lost_s + engine.lost_in_junctions_s()[0], vehicle_seconds)
 
     def close(self) -> None:
         while self._starts:

@@ -15,8 +15,6 @@ from sim_core.kernels.records import Table, columns
 from sim_core.network import Network, VehicleClass
 from sim_core.network.movements import Movement
 
-_SIGHT_M = 4.5
-"""How far before the line a driver who gives way sees that the road is clear, as SUMO documents it."""
 _TOWN_MS = 50 / 3.6
 """A queue is no faster than this at the line, whatever the limit."""
 
@@ -90,7 +88,7 @@ class Timings:
         after_ms = cruise_ms[turns["target"]]
 
         speed_ms = self.cruise_ms(np.array([3.6 * movement.speed_ms for movement in table]), turns["source"])
-        speed_ms = np.minimum(speed_ms, np.where(looks, np.sqrt(2 * decel * _SIGHT_M), np.inf))
+        speed_ms = np.minimum(speed_ms, np.where(looks, np.sqrt(2 * decel * area.network.drivers.sight_m), np.inf))
         speed_ms = np.where(halts, 0.0, speed_ms)
         turns["slowing_s"] = (
             np.maximum(before_ms - speed_ms, 0) ** 2 / (2 * decel * before_ms)

@@ -243,7 +243,7 @@ def test_the_grid_carries_its_demand_straight_through():
 def test_bologna_agrees_with_sumo_and_does_not_lock(shared_data):
     pytest.importorskip("libsumo", reason="needs the extra 'sumo'")
     from benchmarks.contenders import geh_share, isolated
-    from benchmarks.contenders.automaton import drive
+    from benchmarks.contenders.ours import drive
     from sim_core.formats.sumo import read_sumo
 
     config = shared_data / "networks/bologna-acosta/run.sumocfg"
