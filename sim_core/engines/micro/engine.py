@@ -130,7 +130,7 @@ class MicroEngine(ControlledEngine):
             shape = self.replications, min(2 * needed, self._most_vehicles)
             vehicles, plans = np.zeros(shape, VEHICLE), np.zeros((*shape, PLANNED), PLAN)
             vehicles[:, :size], plans[:, :size] = traffic.vehicles, traffic.plans
-            self._traffic = traffic._replace(vehicles=vehicles, plans=plans, listed=np.zeros(shape, np.int32))
+            self._traffic = traffic._replace(vehicles=vehicles, plans=plans, listed=np.zeros(shape, np.uint32))
         return used
 
     def _empty_roads(self) -> Traffic:
@@ -154,8 +154,8 @@ class MicroEngine(ControlledEngine):
             due_s=np.zeros((rows, controllers)),
             lane_logs=np.zeros(lanes.shape, LANE_LOG),
             link_logs=np.zeros(links.shape, LINK_LOG),
-            gated=np.zeros((rows, len(area.links) + 1), np.int32),
-            listed=np.zeros((rows, 0), np.int32),
+            gated=np.zeros((rows, len(area.links) + 1), np.uint32),
+            listed=np.zeros((rows, 0), np.uint32),
             searches=np.zeros((rows, _MOST_SEARCHES), SEARCH),
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 from sim_core.engines.micro.following import STANDING_MS, braking_m, driving_s, following_speed, stopping_speed
 from sim_core.engines.micro.roads import CROSSES, NONE, ZIPS, Roads
 from sim_core.engines.micro.routes import Routes
-from sim_core.engines.micro.traffic import PLANNED, Traffic
+from sim_core.engines.micro.traffic import ENDS, PLANNED, Traffic
 from sim_core.engines.signals import PROTECTED, RED, YELLOW
 from sim_core.kernels.machine import helper
 from sim_core.kernels.records import Row
@@ -16,6 +16,8 @@ from sim_core.network import VEHICLE_SPACE_M
 _HALF_LANE_M = 1.6
 _STANDOFF_S = 4
 """How long a driver waits on average for another who has the right of way, and stands."""
+_MESHING_M = 2 * VEHICLE_SPACE_M
+"""So far before a zip, half of the distance behind one on the other road is enough."""
 _MOST_RING_LANES = 64
 _LINKS_SEEN = 3
 """How many short links back a driver sees traffic coming."""
@@ -47,7 +49,7 @@ def has_room(roads: Roads, routes: Routes, traffic: Traffic, i: int, w: int, k: 
             j = other.ahead
         needed_m -= roads.lanes[lane].length
         w = traffic.plans[i, k].way if k < PLANNED else NONE
-        if needed_m <= 0 or w < 0:
+        if needed_m <= 0 or w >= ENDS:
             return True
         if YELLOW <= traffic.colours[roads.lanes[w].turn] <= RED:
             return False
@@ -202,5 +204,7 @@ def merging_speed(roads: Roads, traffic: Traffic, i: int, kind: Row, way: Row, t
             gently = min(
                 stopping_speed(kind, to_end_m - VEHICLE_SPACE_M, 1.0), traffic.vehicles[i].speed - kind.decel / 2
             )
+            # The nearer the merge, the more of its distance a driver needs, so two queues mesh without stopping.
+            ahead_m *= 1 + max(to_end_m - VEHICLE_SPACE_M, 0.0) / _MESHING_M * (conflict.how == ZIPS)
             speed = min(speed, max(following_speed(kind, ahead_m - other.length, other.speed), gently))
     return speed

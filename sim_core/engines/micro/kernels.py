@@ -178,7 +178,10 @@ def _leave_lane(roads: Roads, routes: Routes, traffic: Traffic, i: int, now_s: i
     lane, speed = vehicle.lane, vehicle.speed
     road, beyond_m = roads.lanes[lane], vehicle.position - roads.lanes[lane].length
     onto = traffic.plans[i, 0].way if road.abreast else road.onto
-    ends = onto == ENDS or (vanishes(traffic, vehicle, 0, roads.lanes[onto]) if road.abreast else onto == NONE)
+    if road.abreast:
+        ends = onto == ENDS or (onto != NONE and vanishes(traffic, vehicle, 0, roads.lanes[onto]))
+    else:
+        ends = onto == NONE
     tail = NONE if ends or onto == NONE else traffic.lanes[onto].tail
     room_m = math.inf if tail == NONE else traffic.vehicles[tail].position - traffic.vehicles[tail].length
     if not ends and (onto == NONE or room_m < 0 or (road.abreast and would_fill_ring(roads, traffic, onto))):
@@ -222,7 +225,7 @@ def _leave_lane(roads: Roads, routes: Routes, traffic: Traffic, i: int, now_s: i
 def _find_way_out(roads: Roads, routes: Routes, traffic: Traffic, i: int) -> None:
     """A driver who has long faced a full road takes another turn that has room. That is what undoes gridlock."""
     vehicle, planned = traffic.vehicles[i], traffic.plans[i, 0].way
-    if planned < 0 or _has_space(roads, traffic, planned):
+    if planned >= ENDS or _has_space(roads, traffic, planned):
         return
     t = routes.shares[roads.links[roads.lanes[vehicle.lane].link].ending].next
     while t != NONE:

@@ -6,7 +6,7 @@ from sim_core.engines.micro.following import STANDING_MS, following_speed, safe_
 from sim_core.engines.micro.plans import steer, suits, way_from
 from sim_core.engines.micro.roads import NONE, Roads
 from sim_core.engines.micro.routes import Routes
-from sim_core.engines.micro.traffic import PLANNED, Traffic, put, take_out
+from sim_core.engines.micro.traffic import ENDS, PLANNED, Traffic, put, take_out
 from sim_core.kernels.machine import helper
 from sim_core.kernels.records import Row
 from sim_core.network import VEHICLE_SPACE_M
@@ -66,7 +66,7 @@ def _prospect(roads: Roads, routes: Routes, traffic: Traffic, i: int, lane: int,
         if start_m > _URGENT_S * wanted or k == PLANNED:
             return wanted
         lane = way_from(roads, routes, traffic, i, k, lane) if road.abreast else road.onto
-        if lane < 0:
+        if lane >= ENDS:
             return min(stopping_speed(kind, start_m, 1.0), wanted) if road.abreast and lane == NONE else wanted
         k, ahead = k + (road.abreast > 0), traffic.lanes[lane].tail
     leader = traffic.vehicles[ahead]

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from sim_core.engines.micro.roads import NONE, Roads
 from sim_core.engines.micro.routes import Routes
 from sim_core.engines.micro.traffic import ENDS, PLANNED, Traffic, chance
@@ -100,7 +102,7 @@ def steer(roads: Roads, routes: Routes, traffic: Traffic, i: int) -> None:
     for k in range(PLANNED):
         taken_m += _taken_m(roads, traffic, i, k, lane) if offset else 0.0
         plans[k].way = way = way_from(roads, routes, traffic, i, k, lane)
-        if way < 0 or roads.lanes[way].onto == NONE:
+        if way >= ENDS or roads.lanes[way].onto == NONE:
             break
         lane = roads.lanes[way].onto
         spare_m += roads.lanes[way].length + roads.lanes[lane].length
@@ -118,7 +120,7 @@ def suits(roads: Roads, routes: Routes, traffic: Traffic, i: int, lane: int) -> 
     for k in range(PLANNED if offset else 0):
         needed_m -= roads.lanes[lane].length - _taken_m(roads, traffic, i, k, lane)
         way = way_from(roads, routes, traffic, i, k, lane)
-        if way < 0 or roads.lanes[way].onto == NONE:
+        if way >= ENDS or roads.lanes[way].onto == NONE:
             return way != NONE or needed_m <= 0
         lane, needed_m = roads.lanes[way].onto, needed_m - roads.lanes[way].length
     return True
@@ -141,7 +143,9 @@ def way_from(roads: Roads, routes: Routes, traffic: Traffic, i: int, k: int, lan
     for w in range(turn.first_way, turn.end_way):
         way = roads.lanes[w]
         if way.source == lane or from_any:
-            cost = 100.0 * abs(way.source - lane) + abs(_offset(good_ahead, way.number))
+            if turn.end_way - turn.first_way == 1:
+                return w
+            cost = 100.0 * abs(np.int64(way.source) - lane) + abs(_offset(good_ahead, way.number))
             tail = NONE if way.onto == NONE else traffic.lanes[way.onto].tail
             if tail != NONE:
                 cost += 1 / (2 + traffic.vehicles[tail].position)

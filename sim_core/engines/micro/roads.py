@@ -19,7 +19,8 @@ from sim_core.kernels.records import Table, columns, filled
 from sim_core.network import VEHICLE_SPACE_M, Network, Turn, VehicleClass
 from sim_core.network.movements import Movement, crossing_m, crossing_s, joining_s
 
-NONE = -1
+NONE = 2**32 - 1
+"""No row. Row numbers are unsigned, which spares each use of one a test for counting from the end."""
 CROSSES, MERGES, ZIPS = range(3)
 
 _SHORTEST_BANK_S = 5.0
@@ -33,19 +34,19 @@ _LANE = columns(
     limit="f8",
     loop_from="f8",  # where its signal's detector lies
     loop_to="f8",
-    link="i4",  # for a way, the link that it leads into
+    link="u4",  # for a way, the link that it leads into
     number="i2",  # 0 at the kerb; for a way, that of the lane that it leads into
     abreast="i2",  # how many lanes its link has, the bay included; 0 for a way
     opens_m="f8",  # a bay, or a closed lane, cannot be entered before this
     parting_m="f8",  # how far past its end one who left still stands in the way of the next
     watch_m="f8",  # how much sooner than they would have to brake, drivers heed what follows it
-    round_to="i4",  # the next lane of a roundabout's ring, or NONE
+    round_to="u4",  # the next lane of a roundabout's ring, or NONE
     first_feeder="i4",
     end_feeder="i4",
     # The rest is for ways.
-    source="i4",
-    onto="i4",  # NONE if the link leaves the area
-    turn="i4",
+    source="u4",
+    onto="u4",  # NONE if the link leaves the area
+    turn="u4",
     first_conflict="i4",
     end_foe="i4",  # the conflicts up to here go first
     end_conflict="i4",
@@ -60,9 +61,9 @@ _LANE = columns(
     keeps_clear="?",
     joins_ring="?",
 )
-_LINK = columns(first_lane="i4", lanes="i4", ending="i4", length="f8", capacity_vph="f8", bank_s="f8")
-_TURN = columns(source="i4", target="i4", first_way="i4", end_way="i4")
-_CONFLICT = columns(way="i4", how="i4")
+_LINK = columns(first_lane="i4", lanes="i4", ending="u4", length="f8", capacity_vph="f8", bank_s="f8")
+_TURN = columns(source="u4", target="u4", first_way="i4", end_way="i4")
+_CONFLICT = columns(way="u4", how="i4")
 
 
 class Roads(NamedTuple):
@@ -125,7 +126,7 @@ def lay_out(area: Area, table: Sequence[Movement], open_lanes: Iterable[int]) ->
         _link_table(area, first_lane),
         np.array(turns, _TURN),
         np.array(conflicts, _CONFLICT),
-        feeders.astype(np.int32),
+        feeders.astype(np.uint32),
         area.network.drivers.patience_s,
     )
 

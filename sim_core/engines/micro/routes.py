@@ -30,10 +30,10 @@ _KIND = columns(
     speed_spread="f8",
     so_far="f8",  # its share of its fleet, plus those of the kinds before it
 )
-_LEG = columns(turn="i4", next="i4", manoeuvre_s="f8")
-_TRIP = columns(so_far="f8", leg="i4", first_kind="i4", first_option="i4", end_option="i4")
+_LEG = columns(turn="u4", next="u4", manoeuvre_s="f8")
+_TRIP = columns(so_far="f8", leg="u4", first_kind="u4", first_option="i4", end_option="i4")
 _ORIGIN = columns(starting="i4", passing="i4", first_listed="i4", end_listed="i4")
-_SHARE = columns(kept="f8", gained_so_far="f8", next="i4")
+_SHARE = columns(kept="f8", gained_so_far="f8", next="u4")
 
 
 class Routes(NamedTuple):
@@ -107,7 +107,7 @@ class RoutePlanner:
             np.array(trips, _TRIP),
             origins,
             np.array(listed, np.int32),
-            np.array(options, np.int32),
+            np.array(options, np.uint32),
             np.zeros(len(self._routed), _SHARE),
         )
         self._shares = np.full(len(area.turns), np.nan)

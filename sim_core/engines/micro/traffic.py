@@ -12,14 +12,14 @@ from sim_core.kernels.records import Row, Table, columns
 
 PLANNED = 6
 """How many links ahead a driver knows the way."""
-ENDS = -2
+ENDS = NONE - 1
 """In place of a way: the trip ends. NONE means that the lane does not lead where the driver wants to go."""
 
 VEHICLE = columns(
-    lane="i4",  # NONE if it waits to enter or the row is unused, and then `behind` is the next such
-    ahead="i4",
-    behind="i4",
-    kind="i4",
+    lane="u4",  # NONE if it waits to enter or the row is unused, and then `behind` is the next such
+    ahead="u4",
+    behind="u4",
+    kind="u4",
     position="f8",  # of its front, along the lane
     speed="f8",
     next_speed="f8",
@@ -39,15 +39,15 @@ VEHICLE = columns(
     blocked="?",  # by what lies beyond the junction
     cuts_in="?",  # it turns from the wrong lane
 )
-PLAN = columns(leg="i4", way="i4", good="u4")
+PLAN = columns(leg="u4", way="u4", good="u4")
 """For each link ahead: what it does at the end, by which way, and as bits the lanes that suit it best."""
 LANE = columns(
-    head="i4",
-    tail="i4",
-    last_out="i4",
+    head="u4",
+    tail="u4",
+    last_out="u4",
     rivals_inside="i4",  # vehicles on the ways that conflict with this one
-    first_waiting="i4",  # of those who will enter it from outside
-    last_waiting="i4",
+    first_waiting="u4",  # of those who will enter it from outside
+    last_waiting="u4",
     waiting="i4",
     vehicles="i4",
     last_out_odometer="f8",  # what that vehicle's read at the end of this lane
@@ -65,7 +65,7 @@ LINK = columns(
 POOL = columns(used="i8", unused="i8", seed="u8")
 LANE_LOG = columns(seconds="f8", metres="f8", queued="f8")
 LINK_LOG = columns(entered="i8", left="i8", next_arrival="i8", limit_vps="f8", meter_vps="f8", divert="f8")
-SEARCH = columns(lane="i4", links="i4", distance="f8")
+SEARCH = columns(lane="u4", links="i4", distance="f8")
 
 
 class Traffic(NamedTuple):
