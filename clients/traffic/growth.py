@@ -92,7 +92,8 @@ class GrowthReview(Review):
         weights = 1 / detector_variance(held * means[1], steps * step_s)
         # Each vehicle is evidence once, at the first station that it passes.
         fresh, usually = np.linalg.lstsq(self._reach[np.ix_(stations, stations)], means.T)[0].T
-        if not (weights * usually**2).any():
+        # It takes three stations' worth of evidence to outvote one that has a cause of its own.
+        if (worth := weights * usually**2).sum() ** 2 <= 3 * (worth**2).sum():
             return held, math.inf, 0.0
         weights = _without_outliers(weights, fresh, usually)
         pull, information = weights * usually * (fresh - held * usually), weights * usually**2

@@ -35,6 +35,11 @@ def test_a_loop_in_a_local_jam_does_not_hide_the_surge():
     assert growth == pytest.approx(1.5, rel=0.01)
 
 
+def test_two_entries_cannot_outvote_each_other():
+    counts_vph = {"eb0": 1500, "eb5": 1500, "wb0": 300, "wb5": 300}
+    assert reviewed(counts_vph, lambda link: [counts_vph[link]] * 6) == (None, 1)
+
+
 def test_vehicles_that_pass_several_loops_are_evidence_once():
     def measured_vph(link):
         return [300 + 1200 * 0.95 ** int(link[2:])] * 6
