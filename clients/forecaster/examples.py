@@ -11,10 +11,10 @@ import numpy as np
 from clients.forecaster.features import SPANS, Scene
 from clients.forecaster.history import FLOW, SPEED, Floats
 
-_SHOWINGS = ((False, 0.0), (False, 0.5), (True, 0.0), (True, 0.0), (True, 0.5))
-"""For each time that history is shown: whether the usual day misleads, and the share of feeds that are down."""
+_SHOWINGS = ((0, 0.0), (0, 0.5), (1, 0.0), (1, 0.0), (1, 0.5), (1, 0.0), (2, 0.0), (2, 0.0), (2, 0.5))
+"""For each time that history is shown: how strongly the usual day misleads, and the share of feeds that are down."""
 _LEVEL = 0.03
-_JAMS = 0.7
+_JAMS = 0.5
 _SHIFT = 1 / 144
 """Standard deviations by which a misleading day is off: in flow, in the depth of its jams, and in time, of a day."""
 _SPELLS = 8
@@ -23,20 +23,20 @@ _SPELLS = 8
 
 def showings(scene: Scene, free_kmh: Floats, per_day: int, random: np.random.Generator) -> Iterator[Scene]:
     times, stations, _ = scene.readings.shape
-    for misleads, down in _SHOWINGS:
+    for strength, down in _SHOWINGS:
         # Feeds fail for hours at a time.
         outage = 2 * SPANS[-1]
         withheld = (random.random((times // outage + 1, stations, 1)) < down).repeat(outage, axis=0)[:times]
-        shown = _misleading(scene, free_kmh, per_day, random) if misleads else scene
+        shown = _misleading(scene, free_kmh, per_day, strength, random) if strength else scene
         yield shown._replace(readings=np.where(withheld, np.nan, scene.readings))
 
 
-def _misleading(scene: Scene, free_kmh: Floats, per_day: int, random: np.random.Generator) -> Scene:
+def _misleading(scene: Scene, free_kmh: Floats, per_day: int, strength: float, random: np.random.Generator) -> Scene:
     steps = np.arange(len(scene.usual))
 
     def drift(deviation: float, spells: float = _SPELLS) -> Floats:
         knots = np.arange(-random.random(), len(steps) * spells / per_day + 1) * per_day / spells
-        return np.interp(steps, knots, random.normal(0, deviation, len(knots)))
+        return np.interp(steps, knots, random.normal(0, strength * deviation, len(knots)))
 
     shift = drift(_SHIFT, 2)
     whole, part = np.divmod(np.clip(steps + per_day * shift, 0, len(steps) - 2)[:, None, None], 1)

@@ -18,7 +18,7 @@ from stm_server.protocol.replies import COVERAGE
 
 _MEMBERS = 3
 """Networks whose forecasts are averaged."""
-_MOST_SAMPLES = 100_000
+_MOST_SAMPLES = 60_000
 """Intervals times stations that are learned from, beginning with the latest days."""
 _QUANTILES = np.array([0.5, (1 - COVERAGE) / 2, (1 + COVERAGE) / 2] * 2, np.float32)
 _JAM_WEIGHT = 0.3
