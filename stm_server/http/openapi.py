@@ -6,7 +6,7 @@ from pydantic.json_schema import models_json_schema
 
 from stm_server.hosted import CALLS
 from stm_server.http.access import Access
-from stm_server.protocol import calls
+from stm_server.protocol import branches, calls
 from stm_server.protocol.base import MAX_BATCH, Message
 
 _REFERENCE = "#/components/schemas/{model}"
@@ -21,7 +21,8 @@ _ERRORS = {
 }
 _EXAMPLES = {"process": "example", "epoch": 0}
 """For parameters, to match the examples of the bodies."""
-_CARRY_AN_EPOCH = {kind.route for kind in CALLS.values() if issubclass(kind, calls.ProcessCall)}
+_CALLS = (*CALLS.values(), *branches.CALLS)
+_CARRY_AN_EPOCH = {kind.route for kind in _CALLS if issubclass(kind, calls.ProcessCall)}
 
 
 class Refusal(Message):
@@ -66,7 +67,7 @@ MEASURE_BODY = {
 
 
 def complete(description: dict[str, Any], access: Access) -> None:
-    bodies: list[type[Message]] = [kind for kind in CALLS.values() if kind.route.startswith(("POST", "PUT"))]
+    bodies: list[type[Message]] = [kind for kind in _CALLS if kind.route.startswith(("POST", "PUT"))]
     bodies += [Refusal, RolledBack]
     _, found = models_json_schema([(kind, "validation") for kind in bodies], ref_template=_REFERENCE)
     components = description.setdefault("components", {})

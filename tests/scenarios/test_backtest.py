@@ -1,14 +1,12 @@
-import json
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 import adhocsim
+from benchmarks.forecasts import ROADS, jam_scores, mainline, score
 
-FAULTY = ["mp290.06", "mp291.15"]
+FAULTY = list(ROADS["i15"].faulty)
 
 
 def copy_until(source, target, cut, *, history=True):
@@ -22,34 +20,41 @@ def copy_until(source, target, cut, *, history=True):
     return target
 
 
-def score(shared_data, folder, results):
-    results.write(folder / "out")
-    scorer = shared_data.parent / "tools/score-forecasts"
-    command = [sys.executable, scorer, folder, folder / "out/forecasts.csv", "--json", "--skip", *FAULTY]
-    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+def healthy(folder):
+    return [name for name in mainline(folder) if name not in FAULTY]
 
 
-def test_two_real_days_beat_the_baselines_with_honest_bands(shared_data, tmp_path):
-    folder = copy_until(shared_data / "i15", tmp_path / "days", "2019-08-13T21")
+@pytest.fixture
+def small_models(monkeypatch):
+    monkeypatch.setattr("clients.forecaster.examples._SHOWINGS", ((1, 0.2),))
+    monkeypatch.setattr("clients.forecaster.perceptron._STEPS", 20)
+    monkeypatch.setattr("clients.forecaster.trees._MOST_EXAMPLES", 200)
+    monkeypatch.setattr("clients.forecaster.trees._OPTIONS", {"max_iter": 2})
+
+
+def test_a_real_day_beats_the_baselines_with_honest_bands(shared_data, tmp_path):
+    folder = copy_until(shared_data / "i15", tmp_path / "day", "2019-08-13")
     results = adhocsim.backtest(folder, {"replications": 2})
-    for label, figures in score(shared_data, folder, results).items():
-        rivals = ["profile+trend"] if "flow" in label else ["persistence", "profile", "profile+trend", "ridge"]
+    for label, figures in score(folder, results, healthy(folder)).items():
+        rivals = ["persistence", "profile", "profile+trend"] + ["ridge"] * ("speed" in label)
         assert figures["adhocsim"] <= min(figures[rival] for rival in rivals), label
         assert figures["answered"] == 1
         assert 0.85 <= figures["in_band"] <= 0.95, label
+    jams = jam_scores(folder, results, healthy(folder))
+    assert jams["adhocsim"] <= 0.75 * min(jams["persistence"], jams["usual day"])
     assert [fault["sensor"] for fault in results.summary["faults"]] == FAULTY
 
 
 def test_without_history_it_still_answers_and_finds_the_faulty_stations(shared_data, tmp_path):
     folder = copy_until(shared_data / "i15", tmp_path / "day", "2019-08-12T21", history=False)
     results = adhocsim.backtest(folder, {"replications": 2})
-    for label, figures in score(shared_data, folder, results).items():
+    for label, figures in score(folder, results, healthy(folder)).items():
         assert figures["answered"] == 1
         assert figures["adhocsim"] <= 1.15 * figures["persistence"], label
     assert sorted(fault["sensor"] for fault in results.summary["faults"]) == FAULTY
 
 
-def test_forecasts_do_not_depend_on_later_measurements(shared_data, tmp_path):
+def test_forecasts_do_not_depend_on_later_measurements(shared_data, tmp_path, small_models):
     short, long = (
         adhocsim.backtest(copy_until(shared_data / "i15", tmp_path / cut[-2:], cut), {"replications": 2})["forecasts"]
         for cut in ("2019-08-12T03", "2019-08-12T04")
@@ -60,7 +65,7 @@ def test_forecasts_do_not_depend_on_later_measurements(shared_data, tmp_path):
         np.testing.assert_array_equal(short[column], long[column])
 
 
-def test_history_that_overlaps_the_run_is_not_learned_from(shared_data, tmp_path):
+def test_history_that_overlaps_the_run_is_not_learned_from(shared_data, tmp_path, small_models):
     clean = copy_until(shared_data / "i15", tmp_path / "clean", "2019-08-12T01")
     leaky = copy_until(shared_data / "i15", tmp_path / "leaky", "2019-08-12T01")
     with (leaky / "history.csv").open("a") as history:

@@ -1,6 +1,7 @@
 import asyncio
 import csv
 import json
+import re
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -216,3 +217,9 @@ async def test_a_long_poll_ends_with_its_server_or_its_world(end, error):
     end(hub)
     with pytest.raises(error):
         await asyncio.wait_for(poll, 5)
+
+
+def test_every_schema_that_the_description_refers_to_is_in_it():
+    description = client_of(Hub()).app.openapi()
+    referred = set(re.findall(r"#/components/schemas/([^']+)'", str(description)))
+    assert "Report" in referred and referred <= description["components"]["schemas"].keys()
