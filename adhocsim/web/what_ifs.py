@@ -19,7 +19,7 @@ from stm_server.protocol import branches, calls, replies
 from stm_server.protocol.base import Message, Name, Serial
 from stm_server.protocol.errors import InvalidError
 
-_SETTLE_S = 5.0
+_SETTLE_S = 1.0
 """A what-if waits this long for a cascade to end, so that it starts from the forecast that people will see."""
 _LINK_QUANTITIES = ("flow", "speed", "density", "capacity")
 

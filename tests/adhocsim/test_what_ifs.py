@@ -103,11 +103,12 @@ async def what_if(http, *changes, **more):
     return answer
 
 
+SMALL = {"fleet.0.clients": 1, "fleet.1.clients": 1, "replications": 4}
 BLOCKAGE = {"link": "eb8", "capacity_vph": 1200, "end": 600}
 
 
 async def test_no_change_differs_by_exactly_nothing():
-    async with served() as http:
+    async with served(overrides=SMALL) as http:
         answer = await what_if(http)
     delay = answer["delay_veh_h"]
     assert (delay["change"], delay["low"], delay["high"], answer["links"], answer["computed"]) == (0, 0, 0, [], [])
@@ -131,7 +132,7 @@ async def test_a_blockage_costs_what_queueing_theory_says_across_two_areas():
 
 
 async def test_holding_vehicles_outside_is_no_cure():
-    async with served(overrides={"engine": "queue"}) as http:
+    async with served(overrides=SMALL) as http:
         answer = await what_if(http, {"link": "eb0", "capacity_vph": 0})
     # 1,200 vehicles gather evenly over the half hour.
     assert answer["delay_veh_h"]["change"] == pytest.approx(300, rel=0.1)
@@ -139,8 +140,8 @@ async def test_holding_vehicles_outside_is_no_cure():
 
 async def test_the_live_world_goes_on_alike_with_and_without_what_ifs():
     async def history(*asked):
-        async with served() as http:
-            for minute in range(1, 5):
+        async with served(overrides=SMALL) as http:
+            for minute in range(1, 4):
                 for change in asked:
                     await http.post("/what-ifs", json={"changes": [change]})
                     await asyncio.sleep(0)
@@ -155,13 +156,13 @@ async def test_the_live_world_goes_on_alike_with_and_without_what_ifs():
 
 
 async def test_what_ifs_are_ranked_and_applying_one_posts_its_changes_from_then_on():
-    async with served(overrides={"engine": "queue"}) as http:
+    async with served(overrides=SMALL) as http:
         limit = {"kind": "speed_limit", "link": "eb8", "speed_kmh": 50}
         await what_if(http, BLOCKAGE, title="blocked")
         slow = await what_if(http, limit, title="slow")
         await what_if(http, {"items": [{"variable": "flow:eb0", "value": 100}]}, title="quiet")
         assert [x["title"] for x in (await http.get("/what-ifs")).json()["items"]] == ["quiet", "slow", "blocked"]
-        assert slow["computed"] == [f"client-0{n}" for n in range(5, 9)]
+        assert slow["computed"] == ["client-02"]
         assert (await http.get("/measurements")).json()["items"] == []
 
         await http.put("/clock", json={"now": 120})

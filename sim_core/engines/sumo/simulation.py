@@ -54,6 +54,8 @@ class _Books:
     """Where they differ from the plan's."""
     avoided: dict[str, Avoidance] = field(default_factory=dict)
     usual_routes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    stopped: dict[str, int] = field(default_factory=dict)
+    """The road of each of a scenario's own vehicles that set out on it before its gate had a token."""
     usual_programs: dict[str, str] = field(default_factory=dict)
 
 
@@ -108,7 +110,7 @@ class Simulation:
             for i in sorted(books.waiting):
                 change[0, i] += self._admit(i, gates.get(i))
             promised = [(gate, self._pending(i)) for i, gate in gates.items()]
-            held = self._hold([*promised, *((meter, 0) for meter in meters.values())], held)
+            held = self._hold([*promised, *((meter, 0) for meter in meters.values())], held, self._stopped(gates))
             lights.show(books.time_s)
             books.time_s += 1
             libsumo.simulationStep(books.time_s)
@@ -119,7 +121,7 @@ class Simulation:
                 reroute(departed, books.avoided, books.usual_routes)
             for gate in (*gates.values(), *meters.values()):
                 gate.charge()
-        self._hold([], held)  # A saved state would not hold them.
+        self._hold([], held, [])  # A saved state would not hold them.
         books.tokens = {i: gate.tokens for i, gate in gates.items()}
         books.meter_tokens = {i: meter.tokens for i, meter in meters.items()}
         change += self._meter.totals(books.time_s - self._loaded_s)
@@ -177,9 +179,25 @@ class Simulation:
     def _pending(self, i: int) -> int:
         return countOf(self._books.pending.values(), i)
 
-    def _hold(self, gates: list[tuple[Gate, int]], before: dict[str, float]) -> dict[str, float]:
+    def _stopped(self, gates: dict[int, Gate]) -> list[str]:
+        """SUMO inserts a scenario's own vehicles past any gate. One that stands where it set out keeps the next out."""
+        books = self._books
+        for vehicle in _theirs(libsumo.simulation.getDepartedIDList()) if gates else ():
+            i, _ = self._places.get(libsumo.vehicle.getRoadID(vehicle), (-1, 0))
+            if i in gates:
+                books.stopped[vehicle] = i
+        books.stopped = {
+            vehicle: i
+            for vehicle, i in books.stopped.items()
+            if i in gates
+            and gates[i].tokens < 0
+            and vehicle in libsumo.edge.getLastStepVehicleIDs(self._roads[i].edges[0])
+        }
+        return list(books.stopped)
+
+    def _hold(self, gates: list[tuple[Gate, int]], before: dict[str, float], stopped: list[str]) -> dict[str, float]:
         """Slow the vehicles that the gates hold, and free the others. A gate comes with its promised tokens."""
-        held: dict[str, float] = {}
+        held = dict.fromkeys(stopped, 0.0)
         for gate, promised in gates:
             for vehicle, speed_ms in gate.held(promised):
                 held[vehicle] = min(speed_ms, held.get(vehicle, speed_ms))

@@ -81,6 +81,16 @@ def test_a_scenario_takes_a_plan_on_its_own_clock(tmp_path):
         assert passed[0] > 15 and passed[1] == 0 and passed[2] > 25
 
 
+def test_a_closure_holds_a_scenarios_own_vehicles_where_they_set_out(tmp_path):
+    with closing(
+        SumoScenario(write_town(tmp_path, '<flow id="f" from="mid" to="out" end="9000" period="10"/>'))
+    ) as world:
+        mid = world.area.index["mid"]
+        closed, reopened = run(world, 200, Closure(link="mid")), run(world, 200)
+        assert closed.left[0, mid] == 0 and closed.waiting[0, mid] >= 17
+        assert reopened.left[0, mid] > 35
+
+
 def test_a_scenarios_own_vehicles_divert_and_keep_their_destinations(shared_data, tmp_path):
     case = shared_data.parent / "cases/networks/closure-rerouter"
     (tmp_path / "open.sumocfg").write_text(

@@ -7,8 +7,8 @@ import { refresher } from "./refresh.js";
 import { on, state } from "./state.js";
 
 const MOST_NAMED = 4;
-const REST_MS = 5000;
-const PATIENCE = 20;
+/** The server reads every link for an answer, and a gridlock takes minutes to form. */
+const REST_MS = 30_000;
 
 function sentence({ start, end, nodes, links }) {
   const places = nodes.slice(0, MOST_NAMED).join(", ") + (nodes.length > MOST_NAMED ? " and more" : "");
@@ -22,4 +22,4 @@ async function refresh() {
   if (box.textContent !== sentences.join("")) box.replaceChildren(...sentences.map((text) => html("div", {}, text)));
 }
 
-on(["world"], refresher(refresh, REST_MS, PATIENCE));
+on(["world"], refresher(refresh, REST_MS));
