@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import random
+import re
 import uuid
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, Protocol
@@ -46,6 +47,8 @@ class HttpTransport:
             raise InvalidError(f"{url!r} is not a URL: {error}") from None
         if address.scheme not in ("http", "https") or not address.host:
             raise InvalidError(f"{url!r} is not a server's URL, such as http://127.0.0.1:8000")
+        if token and not re.fullmatch(r"[!-~]+", token):
+            raise InvalidError("the token has a space, a line break or another character that no token has")
         self._url = url
         self._root = f"{url.rstrip('/')}/v1/worlds/{quote(world, safe='')}"
         self._client = httpx.AsyncClient(
@@ -71,13 +74,23 @@ class HttpTransport:
             )
         except httpx.TransportError as error:
             raise UnavailableError(f"cannot reach {self._url}: {error or type(error).__name__}") from None
-        if response.is_success:
-            return call.reply_type().model_validate_json(response.content)
-        is_ours = response.headers.get("content-type") == "application/json" and "detail" in response.json()
-        raise error_from(response.status_code, response.json() if is_ours else {"detail": f"{self._url}: {response}"})
+        return _reply(call, response, self._url)
 
     async def close(self) -> None:
         await self._client.aclose()
+
+
+def _reply(call: Call[Reply], response: httpx.Response, url: str) -> Reply:
+    """What is not the server's own answer comes from a proxy on the way, and may pass."""
+    is_json = response.headers.get("content-type", "").startswith("application/json")
+    if response.is_success and is_json:
+        return call.reply_type().model_validate_json(response.content)
+    if response.is_success or response.status_code in (408, 429):
+        error: StmError = UnavailableError(f"{url}: {response} is not the server's answer")
+    else:
+        is_ours = is_json and b'"detail"' in response.content
+        error = error_from(response.status_code, response.json() if is_ours else {"detail": f"{url}: {response}"})
+    raise error
 
 
 def backoff(longest_s: float = 2.0) -> Iterator[float]:

@@ -24,6 +24,7 @@ from stm_server.protocol.branches import BranchCall, GetBranch
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError, StmError, UnavailableError
 from stm_server.protocol.replies import Event, Past
+from stm_server.protocol.settings import Settings
 
 _log = logging.getLogger(__name__)
 
@@ -121,6 +122,8 @@ class Hub:
                 return self._create(name, Order(call, key, caller))
         host, order = self._host(name), Order(call, key, caller)
         host.hosted.check(order)
+        if isinstance(call, calls.SetClock):
+            _check_jump(call, host.world.settings)
         if isinstance(call, calls.ProcessCall) and call.process in host.world.processes:
             host.heard[call.process] = time.monotonic()
         if isinstance(call, BranchCall):
@@ -330,6 +333,17 @@ def _with_origin(call: calls.Configure, host: _Host | None) -> calls.Configure:
     except (ValueError, OverflowError, OSError):
         raise InvalidError("origin: time 0 is too far from today for this world to follow the wall clock") from None
     return call.model_copy(update={"origin": origin})
+
+
+def _check_jump(call: calls.SetClock, settings: Settings) -> None:
+    """The clock never goes back, and the archive expires by it. So a stray Unix time would do lasting harm."""
+    if settings.clock == "wall" and settings.origin and call.now is not None and not call.force:
+        wall_s = time.time() - settings.origin.timestamp()
+        if call.now > wall_s + settings.horizon:
+            raise InvalidError(
+                f"now: this world follows the wall clock, which says {wall_s:.0f}, in seconds since its origin. "
+                'To jump ahead of it all the same, add "force": true'
+            )
 
 
 def _is_awaited(world: World, name: str) -> bool:

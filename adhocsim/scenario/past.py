@@ -54,8 +54,11 @@ def place_history(
     if file and file.origin and not origin:
         origin = _origin_beside(file, file.origin, recording, start_s)
         notes.append(f"The world has no dates, so beside its history it is taken to begin on {origin:%A, %Y-%m-%d}.")
+    # Without a zone, a recording's seconds are those of its own clock, which has made any change already.
     calendar = Calendar(
-        origin=origin or _SOME_MONDAY, timezone=timezone if origin else None, holidays=holidays if origin else ()
+        origin=origin or _SOME_MONDAY,
+        timezone=timezone if origin and origin.tzinfo else None,
+        holidays=holidays if origin else (),
     )
     links = list(dict.fromkeys(detector.link for detector in network.detectors))
     if not file:

@@ -21,7 +21,8 @@ FLOW, SPEED = 0, 1
 
 MOST_DAYS = 56
 _MOST_VALUES = 8_000_000
-"""Limits on what is kept, which bound the size of a world's settings and the time to learn."""
+_MOST_STUDIED = 800_000
+"""Limits on what is kept and studied, which bound the size of a world's settings and the time to learn."""
 _SMOOTHING_S = 900
 """The half-width of the triangle that smooths a profile."""
 _ROUNDS = 3
@@ -138,10 +139,15 @@ class History:
         swaps = [f"{kind.plural} are forecast from {self.stand_in(kind).plural}" for kind in missing]
         return f"The history lacks a type of day, so {', and '.join(swaps)}." if swaps else None
 
+    @property
+    def latest_days(self) -> range:
+        """The numbers of those that give examples. Earlier ones count only towards the usual day."""
+        return range(len(self.days))[-max(_MOST_STUDIED // max(math.prod(self.values.shape[1:]), 1), 3) :]
+
     def is_enough(self) -> bool:
-        """Whether there is something to learn: hours of the day that stations have measured on more than one day."""
-        repeated = (~np.isnan(self.values[..., FLOW])).sum(axis=0) > 1
-        return bool(repeated.sum() >= _LEAST_REPEATED)
+        """Whether there is something to learn: recent traffic at times of day that another day has had some too."""
+        busy = self.values[..., FLOW] > 0
+        return bool((busy[self.latest_days.start :].any(axis=0) & (busy.sum(axis=0) > 1)).sum() >= _LEAST_REPEATED)
 
     def no_finer_than(self, interval_s: float) -> Self:
         coarse = self.blank(self.calendar, self.links, dividing_a_day(interval_s, self.interval_s))

@@ -19,7 +19,7 @@ from stm_server.protocol.replies import COVERAGE
 _MEMBERS = 3
 """Networks whose forecasts are averaged."""
 _MOST_SAMPLES = 60_000
-"""Intervals times stations that are learned from, beginning with the latest days."""
+"""Intervals times stations that are drawn each time that the history is shown."""
 _QUANTILES = np.array([0.5, (1 - COVERAGE) / 2, (1 + COVERAGE) / 2] * 2, np.float32)
 _JAM_WEIGHT = 0.3
 
@@ -38,9 +38,9 @@ class Prediction(NamedTuple):
 
 class Predictor:
     def __init__(self, history: History, network: Network, leads: int) -> None:
-        """The history must have at least two days, since each is compared with the usual day of the others."""
+        """The history must be enough. Each of its latest days is compared with the usual day of all the others."""
         self.leads = leads
-        days = range(len(history.days))[-max(_MOST_SAMPLES // history.values[0, ..., FLOW].size, 2) :]
+        days = history.latest_days
         readings = history.values[days.start :].reshape(-1, *history.values.shape[2:])
         usual = np.concatenate([history.usual(history.day_types[day], without=day) for day in days])
         # A station that has long been silent is still forecast, from its usual day and its neighbours.

@@ -160,8 +160,9 @@ def _sensors(call: calls.GetSensors, state: State, world: World) -> replies.Sens
 
 
 def _is_silent(state: State, world: World, name: str) -> bool:
-    if not (newest := state.outlook_of(name).level.newest):
-        return world.now > max(_SILENT_S, 3 * world.settings.interval)
+    level = state.outlook_of(name).level
+    if not (newest := level.newest):
+        return bool(level.samples) or world.now - (state.started or 0) > max(_SILENT_S, 3 * world.settings.interval)
     return world.now - newest.end > max(_SILENT_S, 3 * (newest.end - newest.start))
 
 

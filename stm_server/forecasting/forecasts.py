@@ -92,6 +92,7 @@ class Forecasts(State, Forecasting):
         self.issued = answers.forecast(self, world, issue=True)
 
     def ticked(self, world: World, before: float) -> list[Shift]:
+        self.started = world.now if self.started is None else self.started
         due = {name for name, end in self.upcoming.items() if end <= world.now}
         if world.now // self.interval > before // self.interval:
             self._collect(world)

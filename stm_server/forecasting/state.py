@@ -26,6 +26,8 @@ class Guess(NamedTuple):
 class State:
     interval: float = Settings().interval
     """That of the scores."""
+    started: float | None = None
+    """The first time that the clock was set to. No sensor could have reported before."""
     outlooks: dict[str, Outlook] = field(default_factory=dict)
     sensors: dict[str, Sensor] = field(default_factory=dict)
     scorecards: dict[str, Scorecard] = field(default_factory=dict)

@@ -17,6 +17,7 @@ def upgrade(head: Json, variables: Iterator[Json]) -> tuple[Json, Iterator[Json]
     head["forecasting"] = {
         "interval": world["settings"]["interval"],
         "sensors": {name: _sensor(sensor["fault"]) for name, sensor in world["sensors"].items()},
+        "started": 0 if world["now"] else None,
         "issued": world["issued"],
     }
     return head, (_variable(variable, world["forecasters"].get(variable["name"])) for variable in variables)

@@ -107,7 +107,7 @@ _SCORECARD = record(
 _FINDING = record(Finding, "time", fault=optional(record(Fault, "status reason until")))
 _FORECASTS = record(
     Forecasts,
-    "interval",
+    "interval started",
     sensors=mapping(record(Sensor, findings=array(_FINDING))),
     margins=mapping(mapping(record(Margin, "below above"), int)),
     left_out=mapping(mapping(table(Guess)), int),

@@ -114,6 +114,8 @@ class SetClock(Call[replies.Clock]):
     model_config = _example(now=60)
     now: Number | None = None
     speed: Size | None = None
+    force: bool = False
+    """Let a world that follows the wall clock jump more than its horizon past that."""
 
 
 # Processes

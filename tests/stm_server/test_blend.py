@@ -115,3 +115,11 @@ def test_a_count_that_is_taken_back_leaves_no_outlook_status_or_score_behind(wro
     assert [rig.call(query) for query in queries] != [twin.call(query) for query in queries]
     rig.call(calls.Retract(id=posted))
     assert [rig.call(query) for query in queries] == [twin.call(query) for query in queries]
+
+
+def test_a_sensor_is_not_silent_before_it_could_have_reported():
+    rig, statuses = Rig(priors={"x": Prior(sensor="loop")}), []
+    for now in (21600, 22500, 22501):
+        rig.clock(now)
+        statuses += [sensor.status for sensor in rig.call(calls.GetSensors()).items]
+    assert statuses == ["ok", "ok", "silent"]

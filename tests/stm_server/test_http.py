@@ -223,3 +223,13 @@ def test_every_schema_that_the_description_refers_to_is_in_it():
     description = client_of(Hub()).app.openapi()
     referred = set(re.findall(r"#/components/schemas/([^']+)'", str(description)))
     assert "Report" in referred and referred <= description["components"]["schemas"].keys()
+
+
+async def test_a_live_world_refuses_a_unix_time_unless_it_is_forced():
+    client = client_of(Hub())
+    await client.put(WORLD, json={"clock": "wall"})
+    refused, forced = [
+        await client.put(f"{WORLD}/clock", json={"now": 1.9e9, "force": force}) for force in (False, True)
+    ]
+    assert (refused.status_code, forced.json()["now"]) == (422, 1.9e9)
+    assert "seconds since its origin" in refused.json()["detail"]
