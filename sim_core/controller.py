@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -109,14 +109,13 @@ class Controller:
         self._changes = np.unique(np.ceil(self._spans))
         # Every advance asks again, and an engine compares what it is told most quickly if that is the same object.
         self._signals = lru_cache(maxsize=2 * len(self.network.nodes))(self._as_signals)
-        self._diversion: tuple[Any, Shares, dict[str, float]] = None, {}, {}
 
     @cached_property
     def detours(self) -> "Detours":
         # SciPy takes long to import, and most runs divert nobody.
-        from sim_core.diversion import Detours
+        from sim_core.diversion import detours_of
 
-        return Detours(self.network)
+        return detours_of(self.network)
 
     def advance(
         self,
@@ -176,9 +175,7 @@ class Controller:
         causes = closed, {link: share for link, share in diverted.items() if share}, jams_s
         if not any(causes):
             return Controls(plans, meters_vph, speeds_kmh, lanes_closed, usual)
-        if self._diversion[0] != (causes, usual):
-            self._diversion = (causes, usual), *self.detours.divert(*causes, usual)
-        return Diverting(plans, meters_vph, speeds_kmh, lanes_closed, *self._diversion[1:])
+        return Diverting(plans, meters_vph, speeds_kmh, lanes_closed, *self.detours.divert(*causes, usual))
 
     def jams_s(self) -> dict[str, float]:
         """The delay on each of the area's links that has had a long jam of late."""

@@ -3,12 +3,13 @@
 It is a pure function of the whole network, so every area finds the same detours, and each obeys its own part of them.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import pairwise
 from math import prod
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +28,7 @@ _LEAK = 1e-9
 """Leaves at every turn, so that a closed ring has a finite flow."""
 _SMALLEST_PART = 1e-3
 """Of a turn's traffic. The search gives up on smaller ones."""
+_REMEMBERED = 16
 _LINKS_BEYOND = 3
 """Without routes, drivers look this far past the link for a place to rejoin: round the other sides of a block."""
 
@@ -63,6 +65,7 @@ class Detours:
         for source, target in pairs:
             self.before[target].append(source)
             self.after[source].append(target)
+        self._latest: deque[tuple[object, tuple[Shares, dict[str, float]]]] = deque(maxlen=_REMEMBERED)
         self._ever_green = np.array([set(turn.lights) != {"r"} for turn in network.turns], bool)
 
     def divert(
@@ -73,6 +76,15 @@ class Detours:
         `closed` and `diverted` give the share of drivers who avoid each link. `jams_s` are delays, which the network's
         `jam_diverting_share` of drivers avoid where that is quicker. No detour uses any of these links.
         """
+        causes = closed, diverted, jams_s, usual
+        found = next((result for known, result in list(self._latest) if known == causes), None)
+        if found is None:
+            self._latest.appendleft((causes, found := self._divert(*causes)))
+        return found
+
+    def _divert(
+        self, closed: Mapping[str, float], diverted: Mapping[str, float], jams_s: Mapping[str, float], usual: Shares
+    ) -> tuple[Shares, dict[str, float]]:
         jam_share = self.network.drivers.jam_diverting_share
         avoided = {link: _Avoided(jam_share, by_choice=True) for link in jams_s}
         avoided |= {link: _Avoided(share) for link, share in diverted.items()}
@@ -113,6 +125,15 @@ class Detours:
             for at, pair in enumerate(pairwise(links), 1):
                 routes[pair].append(_Stretch(links, at, route.vehicles, True, True))
         return dict(routes)
+
+
+_in_use: WeakValueDictionary[int, Detours] = WeakValueDictionary()
+
+
+def detours_of(network: Network) -> Detours:
+    """All the areas in one process ask the same questions of the same network, so they share the answers."""
+    # The entry keeps its network alive, so the id cannot pass to another.
+    return _in_use.get(id(network)) or _in_use.setdefault(id(network), Detours(network))
 
 
 class _Traffic:

@@ -43,7 +43,7 @@ def verdict(delay: Total) -> str:
     """Such as "adds 29 vehicle-hours (24 to 35)"."""
 
     def amount(hours: float) -> str:
-        return f"{hours:,.{0 if abs(delay.change) >= 10 else 1 if abs(delay.change) >= 0.1 else 2}f}"
+        return f"{hours:z,.{0 if abs(delay.change) >= 10 else 1 if abs(delay.change) >= 0.1 else 2}f}"
 
     if not (delay.change or delay.low):
         return "makes no difference to delay"
