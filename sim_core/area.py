@@ -60,7 +60,7 @@ class Area:
     def fed_from_outside(self) -> NDArray[np.bool_]:
         """Whether traffic turns into each link from one that the area does not simulate."""
         fed = {turn.target for turn in self.network.turns if turn.share} if self.from_outside.any() else set()
-        return self.from_outside & np.array([link.id in fed for link in self.links])
+        return np.array([link.id in fed and link.source not in self.nodes for link in self.links])
 
     @cached_property
     def timetable(self) -> dict[int, list[tuple[float, int]]]:

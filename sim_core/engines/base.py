@@ -128,7 +128,7 @@ class Engine(ABC):
     def _check_advance(self, until_s: float, inputs: Inputs) -> None:
         if until_s <= self.time_s or until_s % 1 or self.time_s % 1:
             raise InputError(f"engines advance by whole seconds, not from {self.time_s:g} to {until_s:g}")
-        if any(array.shape != (len(self.area.links),) for array in inputs):
+        if {array.shape for array in inputs} != {(len(self.area.links),)}:
             raise InputError(f"each input needs one value for each of the area's {len(self.area.links)} links")
 
     def close(self) -> None:  # noqa: B027 - most engines hold nothing but arrays

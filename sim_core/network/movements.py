@@ -91,7 +91,7 @@ def crossing_s(vehicle: VehicleClass, turn: Turn) -> float:
 
 
 def joining_s(network: Network, turn: Turn) -> float:
-    """What the gap must be longer by before one who is bound for the same lane: the time lost in getting up to speed."""
+    """The time lost in getting up to speed, which a gap must also hold before one bound for the same lane."""
     return 0.0 if turn.gap_s else network.link[turn.target].speed_kmh / 3.6 / (2 * network.fleet()[0].accel_ms2)
 
 

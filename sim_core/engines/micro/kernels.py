@@ -217,7 +217,7 @@ def _leave_lane(roads: Roads, routes: Routes, traffic: Traffic, i: int, now_s: i
     vehicle.links += 1
     vehicle.halted_s, vehicle.blocked, vehicle.cuts_in = math.inf, False, False
     for k in range(PLANNED - 1):
-        traffic.plans[i, k].leg = traffic.plans[i, k + 1].leg
+        traffic.plans[i, k] = traffic.plans[i, k + 1]
     plan(roads, routes, traffic, i, PLANNED - 1)
 
 

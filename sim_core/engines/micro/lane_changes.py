@@ -59,7 +59,7 @@ def _prospect(roads: Roads, routes: Routes, traffic: Traffic, i: int, lane: int,
     """The speed that a lane offers behind the vehicle `ahead`, or else behind the next one past the junction."""
     vehicle = traffic.vehicles[i]
     kind, start_m, k = routes.kinds[vehicle.kind], -vehicle.position, 0
-    wanted = min(roads.lanes[lane].limit * vehicle.speed_factor, kind.top_speed)
+    wanted: float = min(roads.lanes[lane].limit * vehicle.speed_factor, kind.top_speed)
     while ahead == NONE:
         road = roads.lanes[lane]
         start_m += road.length

@@ -44,6 +44,8 @@ def plan(roads: Roads, routes: Routes, traffic: Traffic, i: int, known: int) -> 
     for k in range(PLANNED - 1, -1, -1):
         if plans[k].leg != NONE:
             good = _good_lanes(roads, roads.turns[routes.legs[plans[k].leg].turn], good)
+        if k < known - 1 and plans[k].good == good:
+            break
         plans[k].good = good
     steer(roads, routes, traffic, i)
 
@@ -67,6 +69,8 @@ def _leg(roads: Roads, routes: Routes, vehicle: Row, k: int, link: int, leg: int
 @helper
 def _good_lanes(roads: Roads, turn: Row, good_ahead: int) -> int:
     """The lanes from which a turn leads into good ones, or nearest to them."""
+    if turn.end_way - turn.first_way == 1:
+        return int(1 << (roads.lanes[roads.lanes[turn.first_way].source].number & 31))
     good, least = _ANY_LANE, 99
     for w in range(turn.first_way, turn.end_way):
         way = roads.lanes[w]
@@ -81,7 +85,9 @@ def _good_lanes(roads: Roads, turn: Row, good_ahead: int) -> int:
 @helper
 def _offset(good: int, number: int) -> int:
     """How many lanes away the nearest good one is: negative towards the kerb."""
-    for away in range(32):
+    if good >> (number & 31) & 1:
+        return 0
+    for away in range(1, 32):
         if number >= away and good >> ((number - away) & 31) & 1:
             return -away
         if good >> ((number + away) & 31) & 1:

@@ -234,8 +234,8 @@ def _conflicts(
         of_turn[way.turn].append(i)
     met = [{i, *movement.conflicts} for i, movement in enumerate(table)]
     for i, movement in enumerate(table):
-        for other in movement.conflicts:
-            met[other].add(i)
+        for row in movement.conflicts:
+            met[row].add(i)
     for way in ways:
         own = table[way.turn]
         foes: list[tuple[int, int]] = []

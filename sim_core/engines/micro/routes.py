@@ -35,6 +35,9 @@ _TRIP = columns(so_far="f8", leg="u4", first_kind="u4", first_option="i4", end_o
 _ORIGIN = columns(starting="i4", passing="i4", first_listed="i4", end_listed="i4")
 _SHARE = columns(kept="f8", gained_so_far="f8", next="u4")
 
+_Legs = list[tuple[int, int]]
+"""Each simulated link of a route, with its leg."""
+
 
 class Routes(NamedTuple):
     kinds: Table
@@ -60,54 +63,25 @@ class RoutePlanner:
         self._legs = {(turn, NONE): turn for turn in range(len(area.turns) + area.simulated)}
         self._routed = np.zeros(len(self._legs))
         """How many the routes send into each turn."""
-        kinds, first_kind = _kind_table(area)
-        starting: dict[int, list[tuple[float, int, int]]] = defaultdict(list)
-        passing: dict[int, dict[tuple[int, int], float]] = defaultdict(lambda: defaultdict(float))
-        alternatives: dict[tuple[str, str, str], list[int]] = defaultdict(list)
-        for number, route in enumerate(area.network.routes):
-            if area.index.keys().isdisjoint(route.links):
-                continue
-            legs = self._legs_of(route.links, route.vehicles)
-            for link, leg in legs:
-                passing[link][leg, first_kind[route.fleet]] += route.vehicles
-            if legs and area.links[legs[0][0]].id == route.links[0]:
-                starting[legs[0][0]].append((route.vehicles, legs[0][1], number))
-            if route.flexible:
-                whole = len(legs) == len(route.links)
-                alternatives[route.trip].append(legs[0][1] if whole else NONE)
-
-        options, among = [], {}
-        for trip, legs_to_try in alternatives.items():
-            if len(legs_to_try) > 1 and NONE not in legs_to_try:
-                among[trip] = len(options), len(options) + len(legs_to_try)
-                options += legs_to_try
-
-        trips: list[tuple[float, int, int, int, int]] = [(1.0, NONE, 0, 0, 0)]
-        origins, listed, trip_of = np.zeros(len(area.links), _ORIGIN), [], {}
-        for link, through in passing.items():
-            origins[link] = len(trips), len(trips), 0, 0
-            trips += [(so_far, *key, 0, 0) for so_far, key in zip(_so_far(through.values()), through, strict=True)]
-        for link, starts in starting.items():
-            if not area.fed_from_outside[link]:
-                origins["starting"][link] = len(trips)
-                for so_far, (_, leg, number) in zip(_so_far(start[0] for start in starts), starts, strict=True):
-                    route, trip_of[number] = area.network.routes[number], len(trips)
-                    choice = among.get(route.trip, (0, 0)) if route.flexible else (0, 0)
-                    trips.append((so_far, leg, first_kind[route.fleet], *choice))
-        for link, departures in area.timetable.items():
-            if link < area.simulated:
-                origins["first_listed"][link] = len(listed)
-                listed += [trip_of[number] for _, number in departures]
-                origins["end_listed"][link] = len(listed)
-
+        kinds, self._first_kind = _kind_table(area)
+        driven = {
+            number: legs
+            for number, route in enumerate(area.network.routes)
+            if not area.index.keys().isdisjoint(route.links) and (legs := self._legs_of(route.links, route.vehicles))
+        }
+        self._trips: list[tuple[float, int, int, int, int]] = [(1.0, NONE, 0, 0, 0)]
+        self._origins = np.zeros(len(area.links), _ORIGIN)
+        self._options: list[int] = []
+        self._add_passing(driven)
+        listed = self._list(self._add_starting(driven))
         costs_s = [manoeuvre_s(movement) for movement in table] + [0.0] * area.simulated
         self._tables = Routes(
             kinds,
             np.array([(turn, sequel, costs_s[turn]) for turn, sequel in self._legs], _LEG),
-            np.array(trips, _TRIP),
-            origins,
+            np.array(self._trips, _TRIP),
+            self._origins,
             np.array(listed, np.int32),
-            np.array(options, np.uint32),
+            np.array(self._options, np.uint32),
             np.zeros(len(self._routed), _SHARE),
         )
         self._shares = np.full(len(area.turns), np.nan)
@@ -123,8 +97,55 @@ class RoutePlanner:
         self._tables, self._shares = self._tables._replace(shares=table), share_so_far
         return self._tables
 
-    def _legs_of(self, links: Sequence[str], vehicles: float) -> list[tuple[int, int]]:
-        """Each simulated link of a route, with its leg."""
+    def _add_passing(self, driven: dict[int, _Legs]) -> None:
+        passing: dict[int, dict[tuple[int, int], float]] = defaultdict(lambda: defaultdict(float))
+        for number, legs in driven.items():
+            route = self._area.network.routes[number]
+            for link, leg in legs:
+                passing[link][leg, self._first_kind[route.fleet]] += route.vehicles
+        for link, through in passing.items():
+            self._origins[link] = len(self._trips), len(self._trips), 0, 0
+            so_far = _so_far(through.values())
+            self._trips += [(share, *key, 0, 0) for share, key in zip(so_far, through, strict=True)]
+
+    def _add_starting(self, driven: dict[int, _Legs]) -> dict[int, int]:
+        """Where all who enter a link from outside start on it, they have trips of their own. Returns each route's."""
+        area, routes, among = self._area, self._area.network.routes, self._add_options(driven)
+        starting: dict[int, list[int]] = defaultdict(list)
+        for number, [(link, _), *_] in driven.items():
+            if area.links[link].id == routes[number].links[0] and not area.fed_from_outside[link]:
+                starting[link].append(number)
+        trip_of = {}
+        for link, numbers in starting.items():
+            self._origins["starting"][link] = len(self._trips)
+            for share, number in zip(_so_far(routes[number].vehicles for number in numbers), numbers, strict=True):
+                trip_of[number], kind = len(self._trips), self._first_kind[routes[number].fleet]
+                self._trips.append((share, driven[number][0][1], kind, *among.get(number, (0, 0))))
+        return trip_of
+
+    def _add_options(self, driven: dict[int, _Legs]) -> dict[int, tuple[int, int]]:
+        """For each flexible route whose alternatives all lie wholly in the area, their range in the options."""
+        routes, among = self._area.network.routes, {}
+        alternatives: dict[tuple[str, str, str], list[int]] = defaultdict(list)
+        for number in driven:
+            if routes[number].flexible:
+                alternatives[routes[number].trip].append(number)
+        for numbers in alternatives.values():
+            if len(numbers) > 1 and all(len(driven[number]) == len(routes[number].links) for number in numbers):
+                among |= dict.fromkeys(numbers, (len(self._options), len(self._options) + len(numbers)))
+                self._options += [driven[number][0][1] for number in numbers]
+        return among
+
+    def _list(self, trip_of: dict[int, int]) -> list[int]:
+        listed: list[int] = []
+        for link, departures in self._area.timetable.items():
+            if link < self._area.simulated:
+                self._origins["first_listed"][link] = len(listed)
+                listed += [trip_of[number] for _, number in departures]
+                self._origins["end_listed"][link] = len(listed)
+        return listed
+
+    def _legs_of(self, links: Sequence[str], vehicles: float) -> _Legs:
         area, found, leg = self._area, [], NONE
         for link, target in zip(reversed(links), (None, *reversed(links)), strict=False):
             if (i := area.index.get(link, area.simulated)) >= area.simulated:
@@ -155,7 +176,8 @@ def _so_far(weights: Iterable[float]) -> list[float]:
 
 
 def _kind_table(area: Area) -> tuple[Table, dict[str, int]]:
-    kinds, first = [], {}
+    kinds: list[tuple[float, ...]] = []
+    first = {}
     for name in dict.fromkeys(("", *area.network.fleets)):
         first[name], fleet = len(kinds), area.network.fleet(name)
         kinds += [
