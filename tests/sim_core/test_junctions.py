@@ -63,3 +63,17 @@ def test_what_is_stated_is_kept():
     assert [turn.share for turn in network.turns_from["e>"]] == [1]
     assert complete(network) == network
     assert set(complete(corridor(2)).turns) == set(corridor(2).turns)
+
+
+def test_where_traffic_keeps_left_the_right_turn_gives_way():
+    turns = by_arms(complete(crossing().replace(left_hand=True)))
+    assert gives_way(turns["wn"]) == set()
+    assert gives_way(turns["ws"]) == {"ew", "es"}
+
+
+@pytest.mark.parametrize(("speed_kmh", "rule"), [(100, "zip"), (50, "priority")])
+def test_roads_zip_only_into_a_fast_one(speed_kmh, rule):
+    links = [link.model_copy(update={"speed_kmh": speed_kmh}) for link in crossing().links if link.id in "w> s> >e"]
+    turns = complete(crossing().replace(links=links)).turns
+    assert [turn.rule for turn in turns] == [rule, rule]
+    assert any(turn.yields_to for turn in turns) == (rule == "priority")

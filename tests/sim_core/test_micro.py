@@ -85,7 +85,9 @@ def test_shares_overrule_routes(share):
 def test_listed_vehicles_come_at_their_times_and_take_their_routes():
     routes = [Route(links=("mn", target), vehicles=1) for target in ("nc", "nd")]
     entry = Entry(link="mn", flow_vph=((0, 24), (300, 0)))
-    network = streets(CROSSOVER[0][2:], CROSSOVER[1][2:], routes=routes, departures=[(10, 1), (200, 0)], entries=[entry])
+    network = streets(
+        CROSSOVER[0][2:], CROSSOVER[1][2:], routes=routes, departures=[(10, 1), (200, 0)], entries=[entry]
+    )
     engine, entered = start(network), []
     for until_s in (10, 11, 200, 300):
         engine.advance(until_s, Inputs.usual(engine.area, engine.time_s))
