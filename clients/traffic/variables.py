@@ -53,9 +53,10 @@ def _estimate(tallies: Floats, seconds: float, links: Floats) -> Floats:
     per_hour, replications = 3600 / seconds, tallies.shape[1]
     outcomes, estimates = np.empty((5, replications)), np.empty((5, 2, len(links)))
     for i, (length_km, free_kmh, storage, saturation_vph) in enumerate(links):
-        all_metres = all_seconds = 0.0
+        all_metres = all_seconds = at_first = 0.0
         for r in range(replications):
-            entered, left, driven_s, metres, queued_s, _, _ = tallies[:, r, i]
+            entered, left, driven_s, metres, queued_s, vehicles, _ = tallies[:, r, i]
+            at_first += (vehicles + left - entered) / replications
             outcomes[0, r] = entered * per_hour
             outcomes[1, r] = _speed(metres, driven_s, free_kmh)
             outcomes[2, r] = driven_s / (seconds * length_km)
@@ -69,7 +70,8 @@ def _estimate(tallies: Floats, seconds: float, links: Floats) -> Floats:
         flow[1] = max(flow[1], math.sqrt(flow[0] * per_hour))
         speed[0] = _speed(all_metres, all_seconds, free_kmh)
         # A link that flows takes anything. A slow one takes what it lets out, or what its free space allows.
-        space_vph = saturation_vph * (1 - density[0] * length_km / storage)
+        # Space is judged before the link filled, or its intake would depend on the very flow that it limits.
+        space_vph = saturation_vph * (1 - min(at_first, density[0] * length_km) / storage)
         slow = speed[0] < JAMMED_SHARE * free_kmh
         intake[0] = min(max(intake[0], space_vph), saturation_vph) if slow else saturation_vph
     return estimates
