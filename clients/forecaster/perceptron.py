@@ -60,7 +60,7 @@ class Perceptron:
         for step in range(1, _STEPS + 1):
             rows = self._random.integers(len(x), size=_BATCH)
             batch, members = (x[rows] - self._centre) / self._spread, groups[rows]
-            kept = (self._random.random((_BATCH, _WIDTH), np.float32) > _DROPOUT) / np.float32(1 - _DROPOUT)
+            kept: Any = (self._random.random((_BATCH, _WIDTH), np.float32) > _DROPOUT) / np.float32(1 - _DROPOUT)
             hidden, both, outputs = self._forward(batch, members, kept)
             error = gradient(outputs, rows)
             d_last[:], d_offset[:] = both.T @ error, error.sum(axis=0)

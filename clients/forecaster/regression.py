@@ -33,7 +33,8 @@ class Regression:
         return found
 
     def _scaled(self, x: Singles) -> Singles:
-        return ((np.pad(x, ((0, 0), (0, 1)), constant_values=1) - self._centre) / self._spread).astype(np.float32)
+        with_ones = np.pad(x, ((0, 0), (0, 1)), constant_values=1)
+        return np.asarray((with_ones - self._centre) / self._spread, np.float32)
 
 
 def _least_absolute(x: Singles, y: Singles, ridge: float) -> Singles:
