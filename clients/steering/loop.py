@@ -124,14 +124,23 @@ class Steering:
             opened[(await insist(self._transport, call)).id] = response
         tried = {}
         for number, response in opened.items():
-            call_back = branches.GetBranch(id=number, timeout=20, variables=False)
-            while (branch := await insist(self._transport, call_back)).state == "running":
-                pass
-            if DELAY in branch.totals:
-                tried[number] = response, branch.totals[DELAY]
-            else:
-                _log.warning("steering cannot judge whether to %s. %s", response.title, " ".join(branch.notes))
+            if total := await self._await_delay(number, response):
+                tried[number] = response, total
         return tried
+
+    async def _await_delay(self, number: int, response: Response) -> branches.Total | None:
+        call = branches.GetBranch(id=number, timeout=20, variables=False)
+        try:
+            while (branch := await insist(self._transport, call)).state == "running":
+                pass
+            cause = " ".join(branch.notes)
+        except NotFoundError as error:
+            cause = str(error)
+        else:
+            if DELAY in branch.totals:
+                return branch.totals[DELAY]
+        _log.warning("steering cannot judge whether to %s: %s", response.title, cause)
+        return None
 
     async def _apply(self, device: Device, response: Response, world: WorldState, *, ends: bool) -> None:
         """Post the response, and give an end to the controls that it replaces. With `ends`, do only the latter."""

@@ -35,10 +35,11 @@ def test_a_change_is_picked_on_the_map_answered_in_a_sentence_ranked_and_applied
         expect(page.locator("#what-if-place")).to_have_text("on link mw4")
         before = picture(page, "#what-if-map")
         page.get_by_label("Change").select_option("limit capacity")
+        page.get_by_label("Capacity, veh/h").fill("600")
         page.get_by_label("For, min").fill("10")
         page.get_by_role("button", name="Try it").click()
         expect(answer).to_contain_text(
-            re.compile(r"mw4 held to 1200 veh/h for 10 min: adds \d+ vehicle-hours \(\d+ to")
+            re.compile(r"mw4 held to 600 veh/h for 10 min: adds \d+ vehicle-hours \(\d+ to")
         )
         await_change(page, "#what-if-map", before)
 
