@@ -171,14 +171,14 @@ def test_the_slider_and_a_click_work_on_five_thousand_links(server, visit):
     world.publish("all", {f"flow:{link.id}": 300 for link in network.links}, steps=2)
     page = visit(world.page_url)
     expect(page.locator("#variable-summary b")).to_have_text("300 veh/h")
-    page.locator(".map-view").hover()
-    expect(page.locator(".map-view .tip")).to_contain_text("300 veh/h (simulated)")
-    page.locator(".map-view").click()
+    page.locator("#map .map-view").hover()
+    expect(page.locator("#map .map-view .tip")).to_contain_text("300 veh/h (simulated)")
+    page.locator("#map .map-view").click()
     expect(page.locator("#link")).to_have_value(re.compile(r"^..1[78]\.1[78]$"))
     page.locator("#when").fill("5")
     for _ in range(100):
-        page.locator(".map-view").hover()
-        if "no data" in page.locator(".map-view .tip").inner_text():
+        page.locator("#map .map-view").hover()
+        if "no data" in page.locator("#map .map-view .tip").inner_text():
             return
     pytest.fail("the map still shows the present")
 
