@@ -101,6 +101,8 @@ def steer(roads: Roads, routes: Routes, traffic: Traffic, i: int) -> None:
     vehicle, plans = traffic.vehicles[i], traffic.plans[i]
     lane = vehicle.lane if roads.lanes[vehicle.lane].abreast else roads.lanes[vehicle.lane].onto
     vehicle.changes_at, vehicle.side = math.inf, 0
+    for k in range(PLANNED):
+        plans[k].way = NONE
     if lane == NONE:
         return
     road, spare_m, taken_m = roads.lanes[lane], 0.0, 0.0
