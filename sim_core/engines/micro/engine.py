@@ -13,7 +13,7 @@ from sim_core.area import Area
 from sim_core.arrivals import Schedule
 from sim_core.engines.arrays import Snapshot
 from sim_core.engines.base import Controls, Floats, Inputs, Tally
-from sim_core.engines.micro import kernels
+from sim_core.engines.micro import kernels, placement
 from sim_core.engines.micro.entries import MOST_LINED_UP
 from sim_core.engines.micro.roads import NONE, lay_out, pace_ms, with_detectors, with_speeds
 from sim_core.engines.micro.routes import RoutePlanner
@@ -101,7 +101,7 @@ class MicroEngine(ControlledEngine):
             raise InputError(f"populate needs one value for each of the area's {len(self.area.links)} links")
         self._reserve(int(np.nansum(np.clip(vehicles, 0, self._most_vehicles) + 1)))
         self._obey(Controls())
-        kernels.populate(self._roads, self._routes, self._traffic, vehicles, speed_kmh)
+        placement.populate(self._roads, self._routes, self._traffic, vehicles, speed_kmh)
 
     def lost_in_junctions_s(self) -> Floats:
         return self._traffic.links["lost_before_s"].copy()

@@ -6,19 +6,18 @@ import numpy as np
 
 from sim_core.arrivals import Schedule
 from sim_core.engines.base import Floats, Tally
-from sim_core.engines.micro.entries import equip, new_vehicle, send_away, set_gates, work_gates
+from sim_core.engines.micro.entries import set_gates, work_gates
 from sim_core.engines.micro.following import STANDING_MS, following_speed
 from sim_core.engines.micro.giving_way import would_fill_ring
 from sim_core.engines.micro.junctions import look_ahead, vanishes
 from sim_core.engines.micro.lane_changes import change_lane
-from sim_core.engines.micro.plans import TRIP, draw_trip, plan, steer
+from sim_core.engines.micro.plans import plan, steer
 from sim_core.engines.micro.roads import NONE, Roads
 from sim_core.engines.micro.routes import Routes
 from sim_core.engines.micro.traffic import (
     ENDS,
     PLANNED,
     Traffic,
-    chance,
     count_inside,
     put,
     release,
@@ -278,45 +277,3 @@ def _count(roads: Roads, traffic: Traffic, tally: Tally, r: int) -> None:
         lane = traffic.vehicles[i].lane
         if lane != NONE and roads.links[roads.lanes[lane].link].lanes:
             tally.vehicles[r, roads.lanes[lane].link] += 1
-
-
-@bare_kernel
-def populate(roads: Roads, routes: Routes, everyone: Traffic, vehicles: Floats, speed_kmh: Floats) -> None:
-    """Replace the traffic of each link whose `vehicles` is not NaN, evenly spread over its lanes."""
-    for r in range(len(everyone.pool)):
-        traffic = replication(everyone, r)
-        for i in range(traffic.pool[0].used):
-            lane = traffic.vehicles[i].lane
-            if lane != NONE and not math.isnan(vehicles[roads.lanes[lane].link]):
-                if not roads.lanes[lane].abreast and roads.lanes[lane].length:
-                    count_inside(roads, traffic, roads.lanes[lane], -1)
-                take_out(traffic, i)
-                release(traffic, i)
-        for link in range(len(roads.links)):
-            if roads.links[link].lanes and not math.isnan(vehicles[link]):
-                _fill(roads, routes, traffic, link, vehicles[link], speed_kmh[link] / 3.6)
-
-
-@helper
-def _fill(roads: Roads, routes: Routes, traffic: Traffic, link: int, wanted: float, speed: float) -> None:
-    lanes, length = roads.links[link].lanes, roads.links[link].length
-    send_away(roads, traffic, link)
-    placed, count = 0, 1
-    while placed < count:
-        i = new_vehicle(traffic, link)
-        vehicle, lane = traffic.vehicles[i], roads.links[link].first_lane + placed % lanes
-        trip = draw_trip(routes, routes.origins[link].passing, chance(vehicle, -1, TRIP))
-        equip(roads, routes, traffic, i, lane, routes.trips[trip])
-        kind, tail = routes.kinds[vehicle.kind], traffic.lanes[lane].tail
-        if not placed:
-            count = int(min(wanted + chance(vehicle, -2, TRIP), lanes * max(length // (kind.length + kind.min_gap), 1)))
-        spacing_m = length / max((count - placed % lanes + lanes - 1) // lanes, 1)
-        vehicle.position = length - spacing_m * (placed // lanes + 0.5)
-        vehicle.speed = min(speed if speed > 0 else 0.0, roads.lanes[lane].limit * vehicle.speed_factor)
-        if tail != NONE:
-            vehicle.position = min(vehicle.position, traffic.vehicles[tail].position - traffic.vehicles[tail].length)
-        if placed < count and vehicle.position >= 0:
-            put(traffic, i, lane, tail)
-        else:
-            release(traffic, i)
-        placed += 1
