@@ -5,7 +5,7 @@ A branch is held as its differences from the world. None of these calls changes 
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Annotated, Generic, Literal
+from typing import Annotated, Any, Generic, Literal
 
 from pydantic import ConfigDict, Field, JsonValue
 
@@ -136,7 +136,7 @@ class FinishTask(BranchCall[Done], ProcessCall[Done]):
     """It no longer holds the time at which the branch starts. What it has handed in so far stands."""
 
 
-CALLS = (OpenBranch, GetBranch, CloseBranch, GetTask, FinishTask)
+CALLS: tuple[type[BranchCall[Any]], ...] = (OpenBranch, GetBranch, CloseBranch, GetTask, FinishTask)
 
 
 def overlay(series: Sequence[float | None], changes: Iterable[Report], start: float, step: float) -> list[float | None]:

@@ -44,7 +44,7 @@ class Reader:
         return re.sub(r"adhocsim (serve|demo)\b", rf"\g<0> --port {self.port}", text)
 
     def python(self, code):
-        exec(code, self.names)
+        exec(self.local(code), self.names)
 
     def toml(self, text):
         if name := re.match(r"# (\S+\.toml)\n", text):
