@@ -172,7 +172,7 @@ def _inconsistencies(world: World, alive: dict[str, LogicalProcess]) -> list[str
         for reader in variable.reads:
             for start, end, (was, view, default) in variable.reads[reader].overlapping(world.committed):
                 now = variable.reader(view, reader, default, end)(start, end)
-                if now is None or was is None or abs(now.value - was) > variable.tolerance(was):
+                if (now is None) != (was is None) or (now and abs(now.value - was) > variable.tolerance(was)):
                     problems.append(f"{reader} read {name} at {start:g} as {was}, which is now {now}")
     for name, process in alive.items():
         problems += _cancelled_estimates(world, name, process, first)
@@ -185,13 +185,15 @@ def _cancelled_estimates(world: World, name: str, process: LogicalProcess, first
     numbers = range(int(first // 60), int(world.processes[name].ahead_to // 60))
     steps = [trajectory.steps[number] for number in numbers]
     for variable, values in columns(steps, process.model.resting)[0].items():
-        line = world.variables[variable].estimates.by_writer[name]
-        if [estimate[0] for _, _, estimate in line.within(first, numbers.stop * 60)] != values:
+        line = world.peek(variable).estimates.by_writer.get(name)
+        held = {start // 60: estimate[0] for start, _, estimate in line.overlapping()} if line else {}
+        resting = next((value for prefix, value in process.model.resting.items() if variable.startswith(prefix)), None)
+        if [held.get(number, resting) for number in numbers] != values:
             problems.append(f"{name}'s estimates of {variable} are not those of its present run")
     for key, item in trajectory.inputs.items():
         if item.is_logged:
             log = world.variables[item.variable].reads[name]
-            if [read[0] for _, _, read in log.within(first, numbers.stop * 60)] != [s.inputs[key] for s in steps]:
+            if [read[0] for _, _, read in log.within(first, numbers.stop * 60)] != [s.inputs.get(key) for s in steps]:
                 problems.append(f"{name} ran on values of {item.variable} other than those logged")
     return problems
 
