@@ -2,13 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
 import numpy as np
 
 from sim_core.errors import InputError
-from sim_core.network import Entry, Network, Route
+from sim_core.network import Entry, Network, Route, Turn
 from sim_core.network.paths import Paths
 
 
@@ -43,6 +43,16 @@ def assign(
                     )
                 on_route[path] += flow_vph / samples
     routes = tuple(Route(links=links, vehicles=flow_vph) for links, flow_vph in on_route.items())
+    laws = {entry.link: {"law": entry.law} for entry in network.entries}
+    entries = tuple(
+        Entry(link=origin, flow_vph=((0, sum(destinations.values())),), **laws.get(origin, {}))
+        for origin, destinations in origins.items()
+    )
+    return network.replace(turns=shares_of(routes, network.turns), entries=entries, routes=routes, departures=())
+
+
+def shares_of(routes: Iterable[Route], turns: Iterable[Turn]) -> tuple[Turn, ...]:
+    """The turns with the shares that routes give them. Those out of a link that no route uses keep their own."""
     on_link: dict[str, float] = defaultdict(float)
     on_turn: dict[tuple[str, str], float] = defaultdict(float)
     for route in routes:
@@ -50,18 +60,12 @@ def assign(
             on_link[link] += route.vehicles
         for pair in pairwise(route.links):
             on_turn[pair] += route.vehicles
-    turns = tuple(
+    return tuple(
         turn.model_copy(update={"share": min(on_turn[turn.source, turn.target] / on_link[turn.source], 1.0)})
         if turn.source in on_link
         else turn
-        for turn in network.turns
+        for turn in turns
     )
-    laws = {entry.link: {"law": entry.law} for entry in network.entries}
-    entries = tuple(
-        Entry(link=origin, flow_vph=((0, sum(destinations.values())),), **laws.get(origin, {}))
-        for origin, destinations in origins.items()
-    )
-    return network.replace(turns=turns, entries=entries, routes=routes, departures=())
 
 
 def _by_origin(network: Network, trips_vph: Mapping[tuple[str, str], float]) -> dict[str, dict[str, float]]:

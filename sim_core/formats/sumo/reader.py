@@ -4,6 +4,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from sim_core.equilibrium import relieve
 from sim_core.errors import InputError
 from sim_core.formats.sumo.config import Config, read_all, read_config
 from sim_core.formats.sumo.demand import Demand
@@ -55,7 +56,7 @@ def _read(config: Config) -> Network:
         if (name := junction.text("id")) in used
     ]
     entries = demand.entries()
-    return Network(
+    network = Network(
         nodes=tuple(nodes),
         links=tuple(roads.links.values()),
         turns=tuple(turns),
@@ -69,6 +70,7 @@ def _read(config: Config) -> Network:
         controls=controls,
         notes=(*_demand_notes(entries, config), *notes.sentences(), *uncovered),
     )
+    return relieve(network)
 
 
 def _demand_notes(entries: list[Entry], config: Config) -> list[str]:
