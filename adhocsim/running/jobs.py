@@ -65,7 +65,6 @@ def backtest_scenario(folder: Path, overrides: Overrides = None) -> Scenario:
         "network": {"file": find("network")},
         "detectors": {"sites": find("detectors"), "history": find("history")},
         "real_world": {"source": "replay", "measurements": find("measurements")},
-        "engine": "queue",
     }
     return build_scenario(keys, overrides or {}, str(folder), folder)
 

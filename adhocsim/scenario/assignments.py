@@ -30,10 +30,17 @@ def assign(scenario: Scenario, network: Network) -> dict[str, Assignment]:
     return {f"client-{number:0{digits}}": part for number, part in enumerate(parts, 1)}
 
 
+def _default_engine(scenario: Scenario, network: Network) -> str:
+    """Car following gains nothing on a real motorway, where nobody stops or gives way, and costs by the vehicle."""
+    chosen = "engine" in scenario.model_fields_set or scenario.real_world.source == "simulation"
+    streets = any(turn.lights or turn.yields_to or "stop" in turn.rule for turn in network.turns)
+    return scenario.engine if chosen or streets else "queue"
+
+
 def _parts(scenario: Scenario, network: Network, group: Group, key: str) -> Iterator[Assignment]:
     check_known(f"{key}.nodes", "node", group.nodes, network.node)
     check_known(f"{key}.route", "link", group.route, network.link)
-    engine = group.engine or scenario.engine
+    engine = group.engine or _default_engine(scenario, network)
     if engine != "mixed":
         check_engine(engine)
     areas = divide(network, group.areas, group.overlap) if group.areas else [Area(network, group.nodes or None).nodes]

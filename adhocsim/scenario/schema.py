@@ -7,6 +7,7 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    ModelWrapValidatorHandler,
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
@@ -177,15 +178,17 @@ class Scenario(Record):
     steering: SteeringOptions | None = None
     toll: Toll | None = None
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _choose_engines(cls, keys: Any) -> Any:
+    def _choose_engines(cls, keys: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
         """Real roads need car following. The generated ones are those of the papers, and keep their automaton."""
         if not (isinstance(keys, dict) and isinstance(network := keys.get("network"), dict) and network.get("file")):
-            return keys
+            return validate(keys)
         real_world = keys.get("real_world", {})
         real_world = {"engine": "micro"} | real_world if isinstance(real_world, dict) else real_world
-        return {"engine": "micro"} | keys | {"real_world": real_world}
+        scenario = validate({"engine": "micro"} | keys | {"real_world": real_world})
+        scenario.model_fields_set.intersection_update(keys)  # So it still tells whether the user chose the engine.
+        return scenario
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -5,7 +5,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from adhocsim.scenario.loading import bundled_names, load_scenario, parse_overrides
+from adhocsim.scenario.assignments import assign
+from adhocsim.scenario.loading import build_scenario, bundled_names, load_scenario, parse_overrides
+from adhocsim.scenario.networks import build_network
 from adhocsim.scenario.plan import make_plan
 from sim_core.errors import InputError
 
@@ -89,3 +91,15 @@ VALUES = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=2) | st.di
 def test_no_value_of_any_key_gives_a_traceback(overrides):
     with contextlib.suppress(InputError):
         assert make_plan(load_scenario("influx", overrides)).document.network.links
+
+
+@pytest.mark.parametrize(
+    ("folder", "chosen", "engine"),
+    [("i210", {}, "queue"), ("i210", {"engine": "micro"}, "micro"), ("networks/lima", {}, "micro")],
+)
+def test_live_clients_follow_cars_only_where_they_stop_or_give_way(shared_data, folder, chosen, engine):
+    source = {"file": str(next((shared_data / folder).rglob("link.csv")).parent)}
+    source |= {"length_unit": "foot"} if "lima" in folder else {}
+    keys = {"network": source, "real_world": {"source": "live"}, "fleet": [{"clients": 1}]}
+    scenario = build_scenario(keys, chosen, "test", shared_data)
+    assert [part.engine for part in assign(scenario, build_network(scenario)).values()] == [engine]

@@ -38,9 +38,7 @@ def test_a_change_is_picked_on_the_map_answered_in_a_sentence_ranked_and_applied
         page.get_by_label("Capacity, veh/h").fill("600")
         page.get_by_label("For, min").fill("10")
         page.get_by_role("button", name="Try it").click()
-        expect(answer).to_contain_text(
-            re.compile(r"mw4 held to 600 veh/h for 10 min: adds \d+ vehicle-hours \(\d+ to")
-        )
+        expect(answer).to_contain_text(re.compile(r"mw4 held to 600 veh/h for 10 min: adds \d+ vehicle-hours \(\d+ to"))
         await_change(page, "#what-if-map", before)
 
         click_at(page, network, 2600, -1500)

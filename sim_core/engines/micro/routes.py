@@ -125,7 +125,8 @@ class RoutePlanner:
 
     def _add_options(self, driven: dict[int, _Legs]) -> dict[int, tuple[int, int]]:
         """For each flexible route whose alternatives all lie wholly in the area, their range in the options."""
-        routes, among = self._area.network.routes, {}
+        routes = self._area.network.routes
+        among: dict[int, tuple[int, int]] = {}
         alternatives: dict[tuple[str, str, str], list[int]] = defaultdict(list)
         for number in driven:
             if routes[number].flexible:
