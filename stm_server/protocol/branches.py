@@ -98,7 +98,7 @@ class GetBranch(BranchCall[Branch]):
     """Describe a branch, first waiting up to `timeout` seconds for it to finish."""
 
     route = "GET /branches"
-    id: Serial
+    id: Annotated[Serial, Field(examples=[1])]
     timeout: Annotated[float, Field(ge=0, le=60)] = 0
     variables: bool = True
     """Whether to list the variables that differ."""
@@ -108,7 +108,7 @@ class CloseBranch(BranchCall[Done]):
     """Give a branch up."""
 
     route = "DELETE /branches"
-    id: Serial
+    id: Annotated[Serial, Field(examples=[1])]
 
 
 class GetTask(BranchCall[NextTask], ProcessCall[NextTask]):

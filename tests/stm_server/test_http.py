@@ -137,10 +137,13 @@ async def test_the_openapi_examples_work_in_order_and_the_errors_are_described(t
             if path.startswith("/v1") and not path.endswith("/events")
         ]
         assert len(operations) > 25
+        made = {}  # The id that the server chose, by collection.
         # What takes things away goes last, and the shortest path, which is the world's, last of all.
         for method, path, operation in sorted(operations, key=lambda o: (o[0] == "delete") * (999 - len(o[1]))):
             assert {"401", "403", "404", "413", "422", "503"} <= operation["responses"].keys()
             given = {p["name"]: example_of(p) for p in operation.get("parameters", ()) if p.get("required")}
+            collection = path.partition("/{id}")[0]
+            given |= {"id": made[collection]} if "id" in given and collection in made else {}
             query = {name: value for name, value in given.items() if f"{{{name}}}" not in path}
             for kind, content in operation.get("requestBody", {}).get("content", {"": {}}).items():
                 body = example_of(content, description) if kind else ""
@@ -148,6 +151,8 @@ async def test_the_openapi_examples_work_in_order_and_the_errors_are_described(t
                 url, headers = path.format(**given), {"Content-Type": kind}
                 reply = await client.request(method, url, params=query, content=body, headers=headers)
                 assert reply.is_success, (method, path, reply.text)
+                if method == "post" and "id" in reply.json():
+                    made[path] = reply.json()["id"]
         assert "409" in description["paths"]["/v1/worlds/{world}/writes"]["post"]["responses"]
 
 
