@@ -44,17 +44,19 @@ class Area:
         """The rate in veh/h of each link's entry at a time, and until when all those rates hold. Do not change it."""
         from_s, until_s, rate_vph = self._demand
         if not from_s <= time_s < until_s:
-            step = bisect_right(self._demand_changes_s, time_s)
-            from_s, until_s = self._demand_changes_s[step - 1 : step + 1]
+            changes_s = self.demand_changes_s
+            step = bisect_right(changes_s, time_s)
+            from_s = changes_s[step - 1] if step else -math.inf
+            until_s = changes_s[step] if step < len(changes_s) else math.inf
             rate_vph = np.zeros(len(self.links))
             rate_vph[list(self.entries)] = [entry.rate_vph(time_s) for entry in self.entries.values()]
             self._demand = from_s, until_s, rate_vph
         return rate_vph, until_s
 
     @cached_property
-    def _demand_changes_s(self) -> list[float]:
-        changes_s = {time_s for entry in self.entries.values() for time_s, _ in entry.flow_vph[1:]}
-        return [-math.inf, *sorted(changes_s), math.inf]
+    def demand_changes_s(self) -> list[float]:
+        """The times at which an entry's rate changes, in order."""
+        return sorted({time_s for entry in self.entries.values() for time_s, _ in entry.flow_vph[1:]})
 
     @cached_property
     def fed_from_outside(self) -> NDArray[np.bool_]:

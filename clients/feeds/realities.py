@@ -33,9 +33,8 @@ class Script:
             for event in events
             if event.link and event.capacity_vph is not None
         ]
-        demand = {time for entry in engine.area.entries.values() for time, _ in entry.flow_vph[1:]}
         happenings = {time for event in events for time in (event.time, event.until) if time is not None}
-        self._changes = np.unique(np.ceil([*demand, *happenings]))
+        self._changes = np.unique(np.ceil([*engine.area.demand_changes_s, *happenings]))
 
     def inputs_at(self, time_s: float) -> Inputs:
         area = self.engine.area
