@@ -16,6 +16,7 @@ from benchmarks.judge import CITIES, in_engine, in_sumo, run_sumo
 from sim_core.area import Area
 from sim_core.engines import find_engine
 from sim_core.engines.base import Controls, Inputs
+from sim_core.estimation.fitting import geh
 from sim_core.formats.sumo import read_sumo
 from sim_core.formats.sumo.config import read_config
 from sim_core.network import Network, Signal
@@ -32,9 +33,7 @@ def levels(config: Path, options: argparse.Namespace) -> None:
     for engine in options.engines:
         ours, busy = in_engine(network, engine, _HOUR_S, 9), vehicles >= 100
         figures = {
-            "GEH under 5": (
-                2 * (ours.vehicles - vehicles)[:, busy] ** 2 < 25 * (ours.vehicles + vehicles)[:, busy]
-            ).mean(1),
+            "GEH under 5": (geh(ours.vehicles[:, busy], vehicles[busy]) < 5).mean(axis=1),
             "delay over SUMO's": ours.delay_s.sum(axis=1) / delay_s.sum(),
             "link error": np.abs(ours.delay_s - delay_s).sum(axis=1) / delay_s.sum(),
         }
