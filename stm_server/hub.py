@@ -4,12 +4,14 @@ import asyncio
 import logging
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import islice
 from typing import Any, cast
+
+from pydantic import JsonValue
 
 from stm_server.branching import Branches
 from stm_server.forecasting.past import Tabulation
@@ -96,6 +98,8 @@ class Hub:
         self.journal = journal
         self.listeners: list[Callable[[World, Event], None]] = []
         """Each is told of every event as it happens."""
+        self.permit: Callable[[str, Call[Any]], None] = lambda caller, call: None
+        """Raises `DeniedError` for a call that its caller's token does not reach."""
         worlds = journal.worlds if journal else {"default": HostedWorld.blank("default")}
         self._hosts = {name: _Host(hosted) for name, hosted in worlds.items()}
         self._queue: list[tuple[_Host, Order[Any], asyncio.Future[Any]]] = []
@@ -111,17 +115,24 @@ class Hub:
         """A world to look at. Only `call` may change it."""
         return self._host(name).world
 
+    def notes(self, name: str) -> Mapping[str, JsonValue]:
+        """What `Keep` has stored with a world."""
+        return self._host(name).hosted.notes
+
     def branches(self, name: str) -> Branches:
         return self._host(name).branches
 
     async def call(self, name: str, call: Call[Reply], key: str | None = None, caller: str | None = None) -> Reply:
         """Carry out a call, first waiting if it is a long poll. A `caller` acts only as its own processes."""
+        if caller is not None:
+            self.permit(caller, call)
         if isinstance(call, calls.Configure):
             call = cast(Call[Reply], _with_origin(call, self._hosts.get(name)))
             if name not in self._hosts:
                 return self._create(name, Order(call, key, caller))
         host, order = self._host(name), Order(call, key, caller)
         host.hosted.check(order)
+        host.hosted.check_posters(order)
         if isinstance(call, calls.SetClock):
             _check_jump(call, host.world.settings)
         if isinstance(call, calls.ProcessCall) and call.process in host.world.processes:

@@ -27,7 +27,7 @@ from stm_server.protocol.errors import UnavailableError
 
 _log = logging.getLogger(__name__)
 
-_SYNCED = (calls.Measure, calls.Retract, calls.Configure)
+_SYNCED = (calls.Measure, calls.Retract, calls.Configure, calls.Keep)
 """What no process can compute again, and so must outlast a power cut."""
 _REPLAY_S = 1.0
 _TAIL_BYTES = 4 << 20

@@ -26,6 +26,7 @@ from stm_server.memory.packed import Packed
 from stm_server.memory.reading import Reading
 from stm_server.memory.variable import Awaited, Variable
 from stm_server.memory.world import Dispute, Process, World
+from stm_server.posters import Posters
 from stm_server.protocol.replies import Event, Forecast, Measurement, Rollback
 from stm_server.protocol.settings import Settings
 
@@ -119,6 +120,7 @@ def dump(hosted: HostedWorld) -> Iterator[bytes]:
     """The world, then its variables in parts, so that a large world never has to fit in one string."""
     world, forecasts = hosted.world, hosted.forecasts
     head = {"format": _FORMAT, "world": _WORLD.dump(world), "forecasting": _FORECASTS.dump(forecasts)}
+    head |= {"posters": hosted.posters.runs, "notes": hosted.notes}
     yield to_json(head | {"owners": hosted.owners, "variables": len(world.variables)})
     part, size = [], 0
     for number, (name, variable) in enumerate(world.variables.items(), 1):
@@ -152,7 +154,8 @@ def load(parts: Iterator[bytes]) -> HostedWorld:
     world.measurements = {measurement.id: measurement for measurement in sorted(posted, key=lambda m: m.id)}
     world.derive()
     _load_forecasting(world, head.get("forecasting"), learned)
-    return HostedWorld(world, head["owners"])
+    posters = Posters([(first, caller) for first, caller in head.get("posters", ())])
+    return HostedWorld(world, head["owners"], posters, head.get("notes", {}))
 
 
 def _load_forecasting(world: World, head: Any, learned: dict[str, tuple[Any, Any]]) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, JsonValue, model_validator
 
 from stm_server.protocol import replies
 from stm_server.protocol.base import (
@@ -116,6 +116,16 @@ class SetClock(Call[replies.Clock]):
     speed: Size | None = None
     force: bool = False
     """Let a world that follows the wall clock jump more than its horizon past that."""
+
+
+class Keep(Call[Message]):
+    """Store notes with a world, and announce alerts in the same step. Only the server itself makes this call."""
+
+    route = "PATCH /notes"
+    notes: dict[str, JsonValue] = {}
+    """Each replaces the note of its name, and None deletes it. The memory never looks inside."""
+    alerts: list[dict[str, JsonValue]] = []
+    """The data of an `alert` event each."""
 
 
 # Processes

@@ -229,5 +229,5 @@ class Past(Message):
 
 class Event(Message):
     id: int
-    kind: Literal["rollback", "measurement", "clock", "process", "sensor", "settings"]
+    kind: Literal["rollback", "measurement", "clock", "process", "sensor", "settings", "alert"]
     data: dict[str, Any]
