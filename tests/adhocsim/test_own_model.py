@@ -1,4 +1,5 @@
 import asyncio
+import math
 import os
 import random
 import shutil
@@ -12,6 +13,7 @@ import pytest
 import adhocsim
 from clients.process import LogicalProcess
 from clients.transport import MemoryTransport
+from sim_core.engines.queue import QueueEngine
 from stm_server.hub import Hub
 from stm_server.protocol import calls
 from stm_server.protocol.errors import UnavailableError
@@ -62,10 +64,81 @@ class AdoptsItsSnapshot(Tank):
         self.level = snapshot
 
 
+class Bursts(Tank):
+    """Only an inflow that `breaks` it sets the flag."""
+
+    burst = False
+
+    def breaks(self, inflow):
+        return inflow > 500
+
+    def advance(self, start, end, inputs):
+        self.burst |= self.breaks(inputs["inflow"])
+        self.level += 0 if self.burst else inputs["inflow"]
+
+
+class Resonates(Bursts):
+    def breaks(self, inflow):
+        return 41.5 < inflow < 42.5
+
+
+class RunsDry(Bursts):
+    def breaks(self, inflow):
+        return inflow == 0
+
+
+class WarnsOnce(Bursts):
+    """The flag shows only under the input that sets it."""
+
+    def advance(self, start, end, inputs):
+        self.level += inputs["inflow"] > 500 and not self.burst
+        self.burst |= inputs["inflow"] > 500
+
+
+class RefusesTheAbsurd(Tank):
+    def advance(self, start, end, inputs):
+        self.level += math.sqrt(inputs["inflow"])
+
+
+class PublishesNan(Tank):
+    def observe(self):
+        return {"level": math.nan}
+
+
+class PublishesNanWhenDry(Tank):
+    def advance(self, start, end, inputs):
+        self.level += np.float64(inputs["inflow"]) / inputs["inflow"]
+
+
+class DividesByItsInput(Tank):
+    def advance(self, start, end, inputs):
+        self.level += 1 / inputs["inflow"]
+
+
+class PublishesANegativeSpread(Tank):
+    def observe(self):
+        return {"level": (1.0, -1.0)}
+
+
+class PublishesNothing(Tank):
+    def observe(self):
+        return {"level": None}
+
+
 @pytest.mark.parametrize(
     ("model", "blame"),
     [
         (Tank, []),
+        (RefusesTheAbsurd, []),
+        *((model, ["the snapshot misses self.burst"]) for model in (Bursts, Resonates, RunsDry, WarnsOnce)),
+        (PublishesNan, ["observe()['level'] is nan, and must be a finite number"]),
+        (PublishesNothing, ["observe()['level'] is None, and must be a finite number"]),
+        (PublishesNanWhenDry, ["with inflow = 0, observe()['level'] is nan, and must be a finite number"]),
+        (DividesByItsInput, ["with inflow = 0, the model raises ZeroDivisionError('float division by zero')"]),
+        (
+            PublishesANegativeSpread,
+            ["observe()['level'] is (1.0, -1.0), and must be a value with a standard deviation of 0 or more"],
+        ),
         (OwnDice, ["the snapshot misses self.dice"]),
         (GlobalDice, ["the snapshot misses Python's global random state"]),
         (SharesItsSnapshot, ["advance changed snapshot: a snapshot must be a copy, not the state itself"]),
@@ -74,6 +147,19 @@ class AdoptsItsSnapshot(Tank):
 )
 def test_check_engine_names_what_the_snapshot_missed(model, blame):
     assert [problem for problem in adhocsim.check_engine(model()) if "of a replay" not in problem] == blame
+
+
+def test_check_engine_tries_an_engine_with_a_closure():
+    class Remembers(QueueEngine):
+        closed = False
+
+        def advance(self, until_s, inputs):
+            self.closed |= not inputs.limit_vph.all()
+            super().advance(until_s, inputs._replace(inflow_vph=inputs.inflow_vph * (not self.closed)))
+
+    symptom, *culprits = adhocsim.check_engine(Remembers)
+    assert symptom.endswith("after a run with eb1 closed was undone")
+    assert "the snapshot misses self.closed" in culprits
 
 
 def test_check_engine_exits_with_1_and_says_why():
