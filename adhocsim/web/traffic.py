@@ -9,6 +9,7 @@ from adhocsim.web import controls, gridlocks, what_ifs
 from adhocsim.web.incidents import Incident
 from adhocsim.web.networks import LONGEST_ROUTE, Networks, find_route
 from adhocsim.web.travel import Speed, TravelTime, travel_time
+from clients.traffic.posted_controls import FAMILY
 from sim_core.network import Link
 from stm_server.http.access import Role
 from stm_server.http.routes import Key, World
@@ -22,6 +23,7 @@ ROLES: dict[str, Role] = {
     "POST /controls": "operator",
     "POST /what-ifs": "operator",
     "DELETE /what-ifs": "operator",
+    FAMILY: "operator",
 }
 
 

@@ -22,7 +22,10 @@ def refusal(error: StmError) -> JSONResponse:
 
 
 class Admission:
-    """Checks access and then the body, so that a stranger's upload is never read. Sets `request.state.caller`."""
+    """Checks access and then the body, so that a stranger's upload is never read.
+
+    Sets `request.state.caller`, and `request.state.sees`, which says whether the caller may know of a world.
+    """
 
     def __init__(self, app: ASGIApp, access: Access, count: Callable[[int], None]) -> None:
         """`count` is told the status of each reply."""
@@ -44,7 +47,8 @@ class Admission:
             await send(message)
 
         try:
-            request.state.caller = self._access.admit(scope["method"], scope["path"], request.headers)
+            admitted = self._access.admit(scope["method"], scope["path"], request.headers)
+            request.state.caller, request.state.sees = admitted.caller, admitted.sees
             body = await _read_body(request)
         except ClientDisconnect:
             status = 400

@@ -53,6 +53,7 @@ def create_app(
     )
     app.access, metrics = access or Access(), Metrics(hub)
     hub.listeners.append(log_event)
+    hub.permit = app.access.permit
     app.add_middleware(Admission, access=app.access, count=metrics.count_reply)
     app.include_router(routes(hub, read_file, write_csv))
 
