@@ -24,13 +24,22 @@ from stm_server.protocol import calls
 from stm_server.protocol.base import MAX_WORLDS, Message
 from stm_server.protocol.branches import BranchCall, GetBranch
 from stm_server.protocol.calls import Call, Reply
-from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError, StmError, UnavailableError
+from stm_server.protocol.errors import (
+    DuplicateError,
+    InvalidError,
+    LimitError,
+    NotFoundError,
+    StmError,
+    UnavailableError,
+)
 from stm_server.protocol.replies import Event, Past
 from stm_server.protocol.settings import Settings
 
 _log = logging.getLogger(__name__)
 
 _TICK_S = 0.25
+_CHALLENGE_S = 2.0
+"""A process that is asked for a sign of life, and gives none for this long, has crashed."""
 _BREATH_S = 0.001
 """Unlike a bare yield, this lets a request through all its stages."""
 _ANYTHING = ("anything", "")
@@ -52,6 +61,8 @@ class _Host:
     heard: dict[str, float] = field(default_factory=dict)
     """When each process last called."""
     polling: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
+    challenged: dict[str, asyncio.Event] = field(default_factory=dict)
+    """The processes whose name another wants. Each event is set by the process's next call."""
     awaited_since: dict[str, float] = field(default_factory=dict)
     sleepers: defaultdict[Topic, dict[asyncio.Event, None]] = field(default_factory=lambda: defaultdict(dict))
     """Woken in the order in which they fell asleep, or a run in memory would not be reproducible."""
@@ -137,9 +148,12 @@ class Hub:
             _check_jump(call, host.world.settings)
         if isinstance(call, calls.ProcessCall) and call.process in host.world.processes:
             host.heard[call.process] = time.monotonic()
+            if answered := host.challenged.pop(call.process, None):
+                answered.set()
         if isinstance(call, BranchCall):
             return cast(Reply, await self._branch(host, call, key and f"{caller}\n{key}"))
         if isinstance(call, calls.Join):
+            await self._refuse_duplicate(host, call)
             host.branches.dismiss(call.name)
         if call.mutates:
             return await self._submit(host, order)
@@ -242,6 +256,21 @@ class Hub:
         host.wake(_BRANCHES)
         return reply
 
+    async def _refuse_duplicate(self, host: _Host, call: calls.Join) -> None:
+        """A crashed process may still hold its lease and a long poll. Only one that lives will call again."""
+        holder = host.world.processes.get(call.name)
+        if not (holder and holder.instance and call.instance) or holder.instance == call.instance:
+            return
+        instance, answered = holder.instance, host.challenged.setdefault(call.name, asyncio.Event())
+        host.wake(("process", call.name))
+        with suppress(TimeoutError):
+            await asyncio.wait_for(answered.wait(), _CHALLENGE_S)
+        first = host.challenged.pop(call.name, None) is answered
+        if host.world.processes.get(call.name) is holder and (
+            answered.is_set() or holder.instance != instance or not first
+        ):
+            raise DuplicateError(f"a process named {call.name!r} is already running. Stop it, or choose another name")
+
     async def _poll(self, host: _Host, call: calls.Wait) -> None:
         world = host.world
         process = world.process(call.process, call.epoch)
@@ -251,7 +280,7 @@ class Hub:
         def ready() -> bool:
             gone = self._ended(host) or world.processes.get(call.process) is not process
             reconfigured = call.digest is not None and call.digest != world.digest
-            news = reconfigured or call.revision not in (None, world.revision)
+            news = reconfigured or process.name in host.challenged or call.revision not in (None, world.revision)
             news = news or (call.branches and host.branches.has_task(process.name))
             return gone or news or process.epoch != call.epoch or (call.until is not None and world.now >= call.until)
 
@@ -358,7 +387,8 @@ def _check_jump(call: calls.SetClock, settings: Settings) -> None:
 
 
 def _is_awaited(world: World, name: str) -> bool:
-    return name in world.processes and bool(world.processes[name].awaited)
+    process = world.processes.get(name)
+    return bool(process and (process.awaited or (world.unjudged and name in world.newcomers)))
 
 
 def _overdue(host: _Host, moment: float) -> Iterator[Call[Any]]:
@@ -366,7 +396,7 @@ def _overdue(host: _Host, moment: float) -> Iterator[Call[Any]]:
     world, settings = host.world, host.world.settings
     host.heard = {name: moment if name in host.polling else host.heard.get(name, moment) for name in world.processes}
     host.awaited_since = {
-        name: host.awaited_since.get(name, moment) for name, process in world.processes.items() if process.awaited
+        name: host.awaited_since.get(name, moment) for name in world.processes if _is_awaited(world, name)
     }
     for name in list(host.heard):
         if name not in world.processes:

@@ -52,7 +52,7 @@ _ESTIMATES = record(Estimates, by_writer=mapping(timeline(_PACKED)))
 _AWAITED = record(Awaited, "rollback start end")
 _VARIABLE = record(
     Variable,
-    "name refuted_until",
+    "name refuted_until replications",
     estimates=_ESTIMATES,
     reads=mapping(timeline(_COLUMNS)),
     measured=optional(record(Measurements, posted=_POSTED, values=_READINGS, counts=_READINGS)),
@@ -66,7 +66,7 @@ _DISPUTES = Form(
 )
 _PROCESS = record(
     Process,
-    "name epoch ahead_to serial rollbacks recovering cascade consulted revision",
+    "name epoch ahead_to serial instance rollbacks recovering cascade consulted revision",
     reads=_NAMES,
     writes=_NAMES,
     awaited=_NAMES,
@@ -79,6 +79,8 @@ _WORLD = record(
     settings=message(Settings),
     processes=mapping(_PROCESS),
     damped=_NAMES,
+    newcomers=_NAMES,
+    unjudged=_NAMES,
     rollbacks=array(message(Rollback), deque),
     events=array(message(Event), deque),
     writes=mapping(_TUPLE, int),

@@ -187,3 +187,12 @@ def release(world: World, process: Process, names: Iterable[str]) -> list[Shift]
             held, variable.held = variable.held, None
             shifts.append(Shift(variable, held.start, held.end, "peer", held.rollback))
     return shifts
+
+
+def admit(world: World, process: Process) -> list[Shift]:
+    """Stop awaiting a newcomer. After the last, readers are judged against all the first series together."""
+    world.newcomers.discard(process.name)
+    if world.newcomers:
+        return []
+    names, world.unjudged = sorted(world.unjudged & world.variables.keys()), set()
+    return [Shift(world.variables[name], -math.inf, math.inf, "peer") for name in names]

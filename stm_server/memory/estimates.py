@@ -5,11 +5,15 @@ from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
-from statistics import median
+from itertools import compress, repeat
+from typing import cast
+
+import numpy as np
 
 from stm_server.memory.packed import Estimate, Packed
 from stm_server.memory.reading import Reading
 from stm_server.memory.timeline import Timeline
+from stm_server.protocol.arrays import Floats
 
 
 @dataclass(slots=True)
@@ -35,7 +39,7 @@ class Estimates:
         """Replace the writer's estimates in [start, end) with `items`, which lie between `edges`."""
         line = self.by_writer.get(writer)
         if line is None:
-            line = self.by_writer[writer] = Timeline([], [], Packed.of())
+            line = self.by_writer[writer] = Timeline([], [], Packed())
         line.splice(start, end, edges[:-1], edges[1:], items)
         if not line.starts:
             del self.by_writer[writer]
@@ -72,36 +76,51 @@ class Estimates:
         return min((own[bisect_left(own, time)] for own in ends), default=math.inf)
 
     def _combine(self, method: str, asker: tuple[str, ...], start: float, end: float) -> Timeline[Reading]:
-        if len(self.by_writer) == 1:
-            (line,) = self.by_writer.values()
-            own = line.within(start, end)
-            readings = [Reading(value, "composite", spread) for _, _, (value, spread, _, _) in own]
-            return Timeline([piece[0] for piece in own], [piece[1] for piece in own], readings)
         # In the order of the writers' names, so that sums do not depend on who wrote first.
-        pieces = [
-            (writer, *piece) for writer, line in sorted(self.by_writer.items()) for piece in line.within(start, end)
-        ]
-        edges = sorted({piece[1] for piece in pieces} | {piece[2] for piece in pieces})
-        slots: list[dict[str, Estimate]] = [{} for _ in edges]
-        for writer, a, b, estimate in pieces:
-            for slot in slots[bisect_left(edges, a) : bisect_left(edges, b)]:
-                slot[writer] = estimate
-        used = [i for i, slot in enumerate(slots) if slot]
-        readings = [_blend(method, asker, slots[i]) for i in used]
-        return Timeline([edges[i] for i in used], [edges[i + 1] for i in used], readings)
+        lines = {writer: own for writer, line in sorted(self.by_writer.items()) if (own := line.clipped(start, end))}
+        if not lines:
+            return Timeline()
+        starts, ends, table = _aligned(list(lines.values()))
+        values, spreads = table[0, :, :2].T if len(self.by_writer) == 1 else _blend(method, asker, list(lines), table)
+        return Timeline(starts, ends, list(map(Reading, values.tolist(), repeat("composite"), spreads.tolist())))
 
 
-def _blend(method: str, asker: tuple[str, ...], estimates: dict[str, Estimate]) -> Reading:
-    values, spreads, weights, _ = zip(*estimates.values(), strict=True)
-    if method == "weighted_mean":
-        value = sum(v * w for v, w in zip(values, weights, strict=True)) / sum(weights)
-    elif method == "median":
-        value = median(values)
+def _aligned(lines: list[Timeline[Estimate]]) -> tuple[list[float], list[float], Floats]:
+    """The lines cut at each other's edges: starts, ends and [line, piece, field], with zeros where one has a gap."""
+    first, tables = lines[0], [cast(Packed, line.items).table for line in lines]
+    if all(line.starts == first.starts and line.ends == first.ends for line in lines):
+        return first.starts, first.ends, np.array(tables)
+    edges = np.array(sorted({edge for line in lines for edge in (*line.starts, *line.ends)}))
+    table = np.zeros((len(lines), len(edges) - 1, 4))
+    for row, line, own in zip(table, lines, tables, strict=True):
+        pieces = np.searchsorted(line.starts, edges[:-1], "right") - 1
+        covered = (pieces >= 0) & (edges[:-1] < np.take(line.ends, pieces))
+        row[covered] = own[pieces[covered]]
+    used = table[..., 2].any(axis=0)
+    return edges[:-1][used].tolist(), edges[1:][used].tolist(), table[:, used]
+
+
+def _blend(method: str, asker: tuple[str, ...], writers: list[str], table: Floats) -> tuple[Floats, Floats]:
+    values, spreads, weights, _ = table.transpose(2, 0, 1)
+    present = weights > 0
+    count = present.sum(axis=0)
+    if method == "median":
+        middle = np.array([(count - 1) // 2, count // 2])
+        value = np.take_along_axis(np.sort(np.where(present, values, np.inf), axis=0), middle, 0).mean(axis=0)
     elif method == "sample":
-        # The draw depends on the set of writers alone, or every re-evaluation would look like a change.
-        digest = blake2b(repr((asker, *estimates)).encode(), digest_size=8).digest()
-        value = values[int.from_bytes(digest) % len(values)]
+        drawn = [writers.index(_draw(asker, list(compress(writers, piece)))) for piece in present.T]
+        value = values[drawn, range(len(drawn))]
     else:
-        value = sum(values) / len(values)
-    spread = math.hypot(*spreads, *(v - value for v in values)) / math.sqrt(len(values))
-    return Reading(value, "composite", spread)
+        value = _total(values * weights) / _total(weights) if method == "weighted_mean" else _total(values) / count
+    return value, np.sqrt(_total(spreads**2 + present * (values - value) ** 2) / count)
+
+
+def _total(rows: Floats) -> Floats:
+    """Row by row. NumPy's own sum rounds differently for a single column, so a read would change the composite."""
+    return np.add.accumulate(rows)[-1]  # type: ignore[no-any-return]
+
+
+def _draw(asker: tuple[str, ...], writers: list[str]) -> str:
+    """It depends on the set of writers alone, or every re-evaluation would look like a change."""
+    digest = blake2b(repr((asker, *writers)).encode(), digest_size=8).digest()
+    return writers[int.from_bytes(digest) % len(writers)]

@@ -6,24 +6,40 @@ from itertools import starmap
 from struct import Struct
 from typing import overload
 
-Estimate = tuple[float, float, float, int]
+import numpy as np
+
+from stm_server.protocol.arrays import Floats
+
+Estimate = tuple[float, float, float, float]
 """Value, spread, weight, and the id of the write, or 0."""
 
-_ROW = Struct("dddq")
+_ROW = Struct("<dddd")
 
 
 @dataclass(slots=True)
 class Packed:
     """As much of a list of estimates as a timeline needs. No place in it counts from the end."""
 
-    _data: bytearray
+    data: bytes = b""
 
     @classmethod
-    def of(cls, estimates: Iterable[Estimate] = ()) -> "Packed":
-        return cls(bytearray().join(starmap(_ROW.pack, estimates)))
+    def of(cls, estimates: Iterable[Estimate]) -> "Packed":
+        return cls(b"".join(starmap(_ROW.pack, estimates)))
+
+    @classmethod
+    def series(cls, values: Floats, spreads: Floats, weight: float) -> list["Packed"]:
+        """One for each row of two [variable, step] tables."""
+        table = np.zeros((*values.shape, 4), "<f8")
+        table[..., 0], table[..., 1], table[..., 2] = values, spreads, weight
+        return [cls(row.tobytes()) for row in table]
+
+    @property
+    def table(self) -> Floats:
+        """A row for each estimate."""
+        return np.frombuffer(self.data, "<f8").reshape(-1, 4)
 
     def __iter__(self) -> Iterator[Estimate]:
-        return _ROW.iter_unpack(self._data)
+        return _ROW.iter_unpack(self.data)
 
     @overload
     def __getitem__(self, place: int) -> Estimate: ...
@@ -31,12 +47,9 @@ class Packed:
     def __getitem__(self, place: slice) -> "Packed": ...
     def __getitem__(self, place: int | slice) -> "Estimate | Packed":
         if isinstance(place, slice):
-            return Packed(self._data[_in_bytes(place)])
-        return _ROW.unpack_from(self._data, place * _ROW.size)
+            return Packed(self.data[place.start and place.start * _ROW.size : place.stop and place.stop * _ROW.size])
+        return _ROW.unpack_from(self.data, place * _ROW.size)
 
     def __setitem__(self, place: slice, estimates: Iterable[Estimate]) -> None:
-        self._data[_in_bytes(place)] = b"".join(starmap(_ROW.pack, estimates))
-
-
-def _in_bytes(place: slice) -> slice:
-    return slice(place.start and place.start * _ROW.size, place.stop and place.stop * _ROW.size)
+        new = estimates.data if isinstance(estimates, Packed) else b"".join(starmap(_ROW.pack, estimates))
+        self.data = self.data[: (place.start or 0) * _ROW.size] + new + self.data[place.stop * _ROW.size :]

@@ -3,7 +3,8 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import accumulate, groupby, pairwise
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 from stm_server.memory.changes import LOOK_BACK_S, Change, find_change
@@ -13,6 +14,8 @@ from stm_server.memory.variable import LoggedRead, Variable, instant
 
 _OUTLOOK_ERRORS = 1.5
 """A level that moves by fewer standard errors than this is not worth a rollback, whatever H is."""
+_COMPOSITE_ERRORS = 2.0
+"""Nor is a mean of replications that moves by fewer than this."""
 
 
 class Verdict(NamedTuple):
@@ -32,6 +35,8 @@ class _Gap(NamedTuple):
     was: float
     became: float
     tolerance: float
+    variance: float
+    """Of `became`, by the chance in its writers' replications."""
 
 
 def judge_readers(variable: Variable, start: float, end: float, committed: float) -> Iterator[Verdict]:
@@ -63,32 +68,41 @@ def _judge_log(
     variable: Variable, reader: str, log: Timeline[LoggedRead], span: tuple[float, float], changed_from: float
 ) -> Verdict | None:
     window, least, verdicts, gaps = variable.rule.window, variable.threshold, [], []
-    read, read_as = None, None
-    for a, b, (was, view, default) in log.overlapping(*span):
-        if read is None or read_as != (view, default):
-            read, read_as = variable.reader(view, reader, default, log.ends[-1]), (view, default)
-        reading = read(a, b)
+    for a, b, was, reading in _read_again(variable, reader, log, span):
         became, kind = (reading.value, reading.kind) if reading else (None, "none")
         if not window and (became == was or (was is not None and became is not None and abs(became - was) <= least)):
             continue
-        tolerance = variable.tolerance(was or 0.0)
+        tolerance, error = variable.tolerance(was or 0.0), variable.standard_error(reading) if reading else 0.0
         if reading and kind == "outlook":
             tolerance = max(tolerance, _OUTLOOK_ERRORS * reading.spread)
         if was is None or became is None:
             broken = was is not became
         elif kind == "count" or (window and kind != "value"):
             # Counts are too noisy for H, and have a test of their own.
-            gaps.append(_Gap(a, was, was if kind == "count" else became, tolerance))
+            gaps.append(_Gap(a, was, was if kind == "count" else became, tolerance, error**2))
             continue
         else:
+            tolerance = max(tolerance, _COMPOSITE_ERRORS * error)
             broken = abs(became - was) > tolerance
         if broken:
             time = changed_from if a < changed_from < b else a
             verdicts.append(Verdict(reader, time, variable.name, "threshold", was, became, tolerance))
             break
     if window and (gap := _first_broken_window(gaps, window, log)):
-        verdicts.append(Verdict(reader, gap.start, variable.name, "window", *gap[1:]))
+        verdicts.append(Verdict(reader, gap.start, variable.name, "window", gap.was, gap.became, gap.tolerance))
     return min(verdicts, key=lambda verdict: verdict.time, default=None)
+
+
+def _read_again(
+    variable: Variable, reader: str, log: Timeline[LoggedRead], span: tuple[float, float]
+) -> Iterator[tuple[float, float, float | None, Reading | None]]:
+    """The start and end of each read in the span, what it returned, and what it would return now."""
+    first = log.span(*span)[0]
+    for (view, default), run in groupby(log.items[first : log.span(*span)[1]], itemgetter(1, 2)):
+        values = [read[0] for read in run]
+        own = slice(first, first := first + len(values))
+        starts, ends = log.starts[own], log.ends[own]
+        yield from zip(starts, ends, values, variable.readings(starts, ends, view, reader, default), strict=True)
 
 
 def _first_broken_window(gaps: list[_Gap], window: float, log: Timeline[LoggedRead]) -> _Gap | None:
@@ -99,23 +113,31 @@ def _first_broken_window(gaps: list[_Gap], window: float, log: Timeline[LoggedRe
     if all(abs(gap.became - gap.was) <= gap.tolerance for gap in gaps):
         return None
     windows = list(_windows(gaps, window, log))
-    for inside in [first + second for first, second in pairwise(windows)] or windows:
-        _, was, became, tolerance = (sum(column) / len(inside) for column in zip(*inside, strict=True))
+    differences = [0.0, *accumulate(gap.became - gap.was for gap in gaps)]
+    tolerances = [0.0, *accumulate(gap.tolerance for gap in gaps)]
+    for (a, b), (c, d) in list(pairwise(windows)) or [(only, only) for only in windows]:
+        difference = differences[b] - differences[a] + differences[d] - differences[c]
+        if abs(difference) <= tolerances[b] - tolerances[a] + tolerances[d] - tolerances[c]:
+            continue
+        inside = gaps[a:b] + gaps[c:d]
+        _, was, became, tolerance, variance = (sum(column) / len(inside) for column in zip(*inside, strict=True))
+        tolerance = max(tolerance, _COMPOSITE_ERRORS * math.sqrt(variance / (b - a)))
         if abs(became - was) > tolerance:
             sign = math.copysign(1, became - was)
             blamed = next((gap for gap in inside if sign * (gap.became - gap.was) > gap.tolerance), inside[0])
-            return _Gap(blamed.start, was, became, tolerance)
+            return _Gap(blamed.start, was, became, tolerance, variance)
     return None
 
 
-def _windows(gaps: list[_Gap], window: float, log: Timeline[LoggedRead]) -> Iterator[list[_Gap]]:
+def _windows(gaps: list[_Gap], window: float, log: Timeline[LoggedRead]) -> Iterator[tuple[int, int]]:
+    """The place in `gaps` of each window's first, and one past its last."""
     starts = [gap.start for gap in gaps]
     for first, opening in enumerate(starts):
-        inside = gaps[first : bisect_left(starts, opening + window, first + 1)]
+        last = bisect_left(starts, opening + window, first + 1)
         # Part of a window may hold the peak of a cycle without its trough, so only a short log is judged on one.
-        cut_short = bisect_left(log.starts, opening + window) - bisect_left(log.starts, opening) > len(inside)
+        cut_short = bisect_left(log.starts, opening + window) - bisect_left(log.starts, opening) > last - first
         if not cut_short and (opening + window <= log.ends[-1] or opening == log.starts[0]):
-            yield inside
+            yield first, last
 
 
 def judge_by_value(variable: Variable, start: float, end: float) -> Iterator[Verdict]:

@@ -47,6 +47,24 @@ class Timeline(Generic[Item]):
         """The same pieces, trimmed to [start, end)."""
         return [(a if a > start else start, b if b < end else end, item) for a, b, item in self.overlapping(start, end)]
 
+    def clipped(self, start: float, end: float) -> "Timeline[Item]":
+        """Those as a timeline."""
+        span = slice(*self.span(start, end))
+        line = Timeline(self.starts[span], self.ends[span], self.items[span])
+        if line:
+            line.starts[0], line.ends[-1] = max(line.starts[0], start), min(line.ends[-1], end)
+        return line
+
+    def matching(self, starts: Sequence[float], ends: Sequence[float]) -> list[Item | None]:
+        """For each of these sorted intervals, the item of a piece that is just that. It may miss some, but is fast."""
+        first, last = self.span(starts[0], ends[-1])
+        if first < last:
+            before = bisect_left(starts, self.starts[first])
+            own = slice(before, before + last - first)
+            if starts[own] == self.starts[first:last] and ends[own] == self.ends[first:last]:
+                return [*[None] * before, *self.items[first:last], *[None] * (len(starts) - own.stop)]
+        return [None] * len(starts)
+
     def around(self, start: float, end: float) -> "Timeline[Item]":
         """The pieces that overlap [start, end), and their neighbour on either side."""
         first, last = self.span(start, end)

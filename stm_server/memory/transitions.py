@@ -2,19 +2,23 @@
 
 import math
 from functools import singledispatch
+from itertools import chain, repeat, starmap
 from typing import Any, NamedTuple
 
+import numpy as np
 from pydantic import ValidationError
 
 from stm_server.memory import fossils, queries
-from stm_server.memory.cascade import Shift, cascade, drop_reads, release, reopen
+from stm_server.memory.cascade import Shift, admit, cascade, drop_reads, release, reopen
 from stm_server.memory.forecasting import Spans
 from stm_server.memory.measurements import HOUR, Measurements, end_of
+from stm_server.memory.packed import Packed
 from stm_server.memory.rules import Verdict, judge_by_counts, judge_by_value, judge_family
 from stm_server.memory.timeline import Timeline
 from stm_server.memory.variable import LoggedRead, instant
 from stm_server.memory.world import EVER, Process, World, family_of, remember
 from stm_server.protocol import calls, replies
+from stm_server.protocol.arrays import Floats
 from stm_server.protocol.base import MAX_PROCESSES, Message
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError
@@ -45,8 +49,10 @@ def _transition(call: Call[Any], world: World) -> Message:
 
 @_transition.register
 def _configure(call: calls.Configure, world: World) -> replies.WorldState:
+    fields = dict(world.settings) | {name: getattr(call, name) for name in call.model_fields_set}
+    opaque = {name: fields.pop(name) for name in ("document", "history")}  # Checking them again would copy them.
     try:
-        settings = Settings(**dict(world.settings) | {name: getattr(call, name) for name in call.model_fields_set})
+        settings = Settings(**fields).model_copy(update=opaque)
     except ValidationError as error:
         raise InvalidError(error.errors()[0]["msg"]) from None
     world.check_room(settings.priors)
@@ -82,7 +88,10 @@ def _join(call: calls.Join, world: World) -> replies.Joined:
             raise LimitError(f"a world holds at most {MAX_PROCESSES} processes")
         world.processes[call.name] = Process(call.name, world.departed.pop(call.name, -1) + 1, world.now)
         world.announce("process", name=call.name, state="joined")
+        if call.awaited and world.settings.cancellation == "settled":
+            world.newcomers.add(call.name)
     process = world.processes[call.name]
+    process.instance = call.instance
     return replies.Joined(name=process.name, epoch=process.epoch, serial=process.serial)
 
 
@@ -92,7 +101,7 @@ def _leave(call: calls.Leave, world: World) -> replies.Outcome:
         return replies.Outcome(rollbacks=[])
     process = world.process(call.process)
     drop_reads(world, process, -math.inf)
-    shifts = release(world, process, process.awaited)
+    shifts = release(world, process, process.awaited) + admit(world, process)
     for name in sorted(process.writes):
         world.variables[name].write(process.name, *EVER)
         shifts.append(Shift(world.variables[name], *EVER, "peer"))
@@ -108,7 +117,7 @@ def _leave(call: calls.Leave, world: World) -> replies.Outcome:
 def _release(call: calls.Release, world: World) -> replies.Outcome:
     process = world.process(call.process)
     world.announce("process", name=process.name, state="released")
-    return replies.Outcome(rollbacks=cascade(world, release(world, process, process.awaited)))
+    return replies.Outcome(rollbacks=cascade(world, release(world, process, process.awaited) + admit(world, process)))
 
 
 @_transition.register
@@ -176,26 +185,57 @@ def caller_of(call: calls.SeriesCall[Any], world: World) -> Process:
 @_transition.register
 def _read_series(call: calls.ReadSeries, world: World) -> replies.Series:
     process = caller_of(call, world)
-    world.check_room(item.variable for item in call.inputs.values())
+    world.check_room(chain((item.variable for item in call.inputs.values()), *(own.variables for own in call.groups)))
     process.serial = call.serial
     drop_reads(world, process, call.start)
     edges, firm = call.edges, call.firm_steps
-    found: dict[str, list[float | None]] = {}
     starts, ends = edges[:firm], edges[1 : firm + 1]
+
+    def read(name: str, how: calls.Input | calls.Inputs, default: float | None) -> list[float | None] | None:
+        values = _look(world, process, name, edges, how, default)
+        if firm and how.is_logged:
+            reads = [(v, how.view, default) for v in values[:firm]] if values else [(default, how.view, default)] * firm
+            _log(world, process, name).splice(call.start, math.inf, starts, ends, reads)
+        return values
+
+    found: dict[str, list[float | None]] = {}
     for key, item in call.inputs.items():
-        variable = world.variables.get(item.variable)
+        values = read(item.variable, item, item.default)
         if item.family:
             found |= _read_family(world, key, item.variable, edges)
-        elif variable and variable.has_data(item.view):
-            readings = variable.series(edges, item.view, process.name, item.default)
-            found[key] = [(r.spread if item.spread else r.value) if r else None for r in readings]
-            if variable.measured and not item.logged:
-                given = [end for r, end in zip(readings, edges[1:], strict=True) if r and r.source == "measurement"]
-                process.consulted[variable.name] = max([process.consulted.get(variable.name, -math.inf), *given])
-        if firm and item.is_logged:
-            reads = [(value, item.view, item.default) for value in found.get(key, [item.default] * firm)[:firm]]
-            _log(world, process, item.variable).splice(call.start, math.inf, starts, ends, reads)
-    return replies.Series.model_construct(values=found)
+        elif values:
+            found[key] = values
+    if not call.groups:
+        return replies.Series.model_construct(values=found)
+    wanted = [
+        (name, group, default)
+        for group in call.groups
+        for name, default in zip(group.variables, group.defaults or repeat(None), strict=False)
+    ]
+    table = np.array([default for *_, default in wanted], float)[:, None].repeat(call.steps, axis=1)
+    for row, values in enumerate(starmap(read, wanted)):
+        if values:
+            table[row] = values
+    return replies.Series.model_construct(values=found, table=table)
+
+
+def _look(
+    world: World,
+    process: Process,
+    name: str,
+    edges: list[float],
+    how: calls.Input | calls.Inputs,
+    default: float | None,
+) -> list[float | None] | None:
+    """None if the variable has no data at all."""
+    variable = world.variables.get(name)
+    if not (variable and variable.has_data(how.view)):
+        return None
+    readings = variable.series(edges, how.view, process.name, default)
+    if variable.measured and not how.logged:
+        given = [end for r, end in zip(readings, edges[1:], strict=True) if r and r.source == "measurement"]
+        process.consulted[name] = max([process.consulted.get(name, -math.inf), *given])
+    return [r and r.spread for r in readings] if how.spread else [r and r.value for r in readings]
 
 
 def _read_family(world: World, key: str, family: str, edges: list[float]) -> dict[str, list[float | None]]:
@@ -209,20 +249,33 @@ def _read_family(world: World, key: str, family: str, edges: list[float]) -> dic
 @_transition.register
 def _write_series(call: calls.WriteSeries, world: World) -> replies.Outcome:
     process = caller_of(call, world)
-    world.check_room(call.values)
-    edges, shifts = call.edges, []
-    zeros, weights, ids = [0.0] * call.steps, [call.weight] * call.steps, [0] * call.steps
-    for name in (*call.values, *sorted(process.writes - call.values.keys())):
+    world.check_room([*call.values, *call.variables])
+    edges, shifts, series = call.edges, [], _packed(call)
+    for name in (*series, *sorted(process.writes - series.keys())):
         variable = world.variable(name)
-        estimates = list(zip(call.values.get(name, ()), call.spreads.get(name, zeros), weights, ids, strict=False))
-        variable.write(process.name, call.start, math.inf, edges if estimates else (), estimates)
+        if name in series:
+            variable.write(process.name, call.start, math.inf, edges, series[name])
+            variable.replications = call.replications
+        else:
+            variable.write(process.name, call.start, math.inf)
         if variable.reads and not (variable.held and name in process.awaited):
             shifts.append(Shift(variable, call.start, math.inf, "peer", process.recovering))
+    if process.name in world.newcomers:
+        world.unjudged.update(shift.variable.name for shift in shifts)
+        shifts = admit(world, process)
     shifts += release(world, process, process.awaited)
-    process.writes.update(call.values)
+    process.writes.update(series)
     process.serial, process.ahead_to, process.recovering = call.serial, edges[call.firm_steps], None
     world.announce("process", name=process.name, state="published", ahead_to=process.ahead_to)
     return replies.Outcome(rollbacks=cascade(world, shifts))
+
+
+def _packed(call: calls.WriteSeries) -> dict[str, Packed]:
+    zeros = [0.0] * call.steps
+    listed = [list(call.values.values()), [call.spreads.get(name, zeros) for name in call.values]]
+    table: Floats = np.array(listed, float).reshape(2, -1, call.steps)
+    values, spreads = table if call.table is None else np.concatenate([table, call.table], axis=1)
+    return dict(zip([*call.values, *call.variables], Packed.series(values, spreads, call.weight), strict=True))
 
 
 @_transition.register

@@ -1,7 +1,8 @@
 """One variable: all that is known of it, and what a read of it returns."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -40,6 +41,9 @@ class Variable:
     refuted_until: float = -math.inf
     """Counts up to here have already refuted the writers, and are not held against them twice."""
 
+    replications: int | None = None
+    """How many runs its latest writer takes the mean of, if that has said."""
+
     awaited: dict[str, Awaited] = field(default_factory=dict)
     before_rollback: Estimates | None = None
     held: Awaited | None = None
@@ -62,6 +66,12 @@ class Variable:
     def tolerance(self, value: float) -> float:
         return max(self.threshold, self.rule.relative * abs(value))
 
+    def standard_error(self, reading: Reading) -> float:
+        """How far from the mean of endless runs a composite may be by chance. 0 if that is not known."""
+        if reading.kind != "composite" or not self.replications:
+            return 0.0
+        return reading.spread / math.sqrt(self.replications * len(self.shown.by_writer))
+
     @property
     def trusted(self) -> bool:
         return self.outlook is None or self.outlook.trusted
@@ -83,7 +93,7 @@ class Variable:
         start: float,
         end: float,
         edges: Sequence[float] = (),
-        items: Sequence[Estimate] = (),
+        items: Iterable[Estimate] = (),
     ) -> None:
         """Replace a writer's estimates in [start, end). Readers see it at once, unless they await that writer."""
         self.estimates.splice(writer, start, end, edges, items)
@@ -97,21 +107,29 @@ class Variable:
 
     def reader(self, view: View, name: str, default: float | None, until: float) -> Reader:
         """Gives the mean over an interval that ends by `until`: a value, else a count, composite or outlook."""
-        layers = []
-        if self.measured and self.trusted and view != "usual":
-            layers += [self.measured.values, self.measured.counts]
-        if view == "all" and self.shown.by_writer:
-            layers.append(self.composite(name, until))
-        return partial(self._mean, layers, view, default)
+        return partial(self._mean, self._layers(view, name, until), view, default)
 
     def series(
         self, edges: Sequence[float], view: View = "all", name: str = "", default: float | None = None
     ) -> list[Reading | None]:
-        usual = view == "usual"
-        only_outlook = usual or not (self.measured or (view == "all" and self.shown.by_writer))
-        if only_outlook and (self.outlook is None or self.outlook.is_flat(usual=usual)):
-            return [self._unlayered(edges[0], edges[1], view, default)] * (len(edges) - 1)
-        return list(map(self.reader(view, name, default, edges[-1]), edges, edges[1:]))
+        return self.readings(edges[:-1], edges[1:], view, name, default)
+
+    def readings(
+        self, starts: Sequence[float], ends: Sequence[float], view: View, name: str, default: float | None
+    ) -> list[Reading | None]:
+        """What `reader` gives for each of these sorted intervals."""
+        layers, usual = self._layers(view, name, ends[-1]), view == "usual"
+        if not layers and (self.outlook is None or self.outlook.is_flat(usual=usual)) and (usual or not self.measured):
+            return [self._unlayered(starts[0], ends[0], view, default)] * len(starts)
+        # Past the end of the upper layers, an interval is most often just a piece of the lowest.
+        upper = bisect_left(starts, max((layer.ends[-1] for layer in layers[:-1]), default=-math.inf))
+        found: list[Reading | None] = [None] * len(starts)
+        if layers and upper < len(starts):
+            found[upper:] = layers[-1].matching(starts[upper:], ends[upper:])
+        return [
+            reading or self._mean(layers, view, default, start, end)
+            for reading, start, end in zip(found, starts, ends, strict=True)
+        ]
 
     def over(self, start: float, end: float, view: View = "all", name: str = "") -> Reading | None:
         return self.reader(view, name, None, end)(start, end)
@@ -126,6 +144,14 @@ class Variable:
     def estimated(self, until: float) -> Reader:
         """Like `reader`, but as if nothing had been measured of the intervals that it is asked for."""
         return partial(self._mean, [self.composite("", until)] if self.shown.by_writer else [], "all", None)
+
+    def _layers(self, view: View, name: str, until: float) -> list[Timeline[Reading]]:
+        layers = []
+        if self.measured and self.trusted and view != "usual":
+            layers += [self.measured.values, self.measured.counts]
+        if view == "all" and self.shown.by_writer:
+            layers.append(self.composite(name, until))
+        return [layer for layer in layers if layer.starts]
 
     def _mean(
         self, layers: list[Timeline[Reading]], view: View, default: float | None, start: float, end: float

@@ -32,6 +32,8 @@ class Process:
     epoch: int
     ahead_to: float
     serial: int = 0
+    instance: str | None = None
+    """The start of its program that joined last."""
     reads: set[str] = field(default_factory=set)
     writes: set[str] = field(default_factory=set)
     restores: list[tuple[int, float]] = field(default_factory=list)
@@ -65,6 +67,10 @@ class World:
     processes: dict[str, Process] = field(default_factory=dict)
     departed: dict[str, int] = field(default_factory=dict)
     """The last epoch of each process that has left, so that its late calls stay stale if it returns."""
+    newcomers: set[str] = field(default_factory=set)
+    """The processes whose first series is awaited."""
+    unjudged: set[str] = field(default_factory=set)
+    """The variables in the first series so far. Their readers are judged once no newcomer is awaited."""
 
     cascade: int = 0
     """Counts the events from outside, each of which may start a cascade."""
@@ -124,7 +130,7 @@ class World:
     def at_rest(self) -> bool:
         """No process has anything left to do."""
         goal = frontier(self.now, self.settings.interval, self.settings.horizon)
-        return all(
+        return not self.unjudged and all(
             process.ahead_to >= goal and not process.awaited and process.revision in (None, self.revision)
             for process in self.processes.values()
         )

@@ -1,6 +1,6 @@
 """The base of all messages, the field types that they share, and the limits on both."""
 
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -18,16 +18,16 @@ MAX_VARIABLES = 1_000_000
 MAX_PROCESSES = 20_000
 MAX_WORLDS = 1_000
 
-_LARGEST = 1e12
+LARGEST = 1e12
 
 Name = Annotated[str, Field(min_length=1, max_length=512)]
 WorldName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$")]
-Number = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST, strict=True)]
-Size = Annotated[float, Field(ge=0, le=_LARGEST, strict=True)]
-Duration = Annotated[float, Field(ge=0.001, le=_LARGEST, strict=True)]
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST, strict=True)]
+Size = Annotated[float, Field(ge=0, le=LARGEST, strict=True)]
+Duration = Annotated[float, Field(ge=0.001, le=LARGEST, strict=True)]
 Serial = Annotated[int, Field(ge=0, le=2**53)]
 
-Moment = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
+Moment = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 """A time in a query, where it arrives as text."""
 
 _Item = TypeVar("_Item")
@@ -43,3 +43,8 @@ View = Literal["all", "sensors", "measured", "usual"]
 
 class Message(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def unless_set(default: Any = None) -> Any:
+    """A reply's field that is left out of JSON at its default. Released clients refuse keys that they do not know."""
+    return Field(default, exclude_if=lambda value: value is default)

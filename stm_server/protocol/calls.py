@@ -2,10 +2,13 @@
 
 from typing import Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
 
+import numpy as np
 from pydantic import ConfigDict, Field, JsonValue, model_validator
 
 from stm_server.protocol import replies
+from stm_server.protocol.arrays import Array
 from stm_server.protocol.base import (
+    LARGEST,
     MAX_CELLS,
     MAX_STEPS,
     Batch,
@@ -137,6 +140,10 @@ class Join(Call[replies.Joined]):
     route = "POST /processes"
     model_config = _example(name="example")
     name: Name
+    instance: Name | None = None
+    """Differs for each start of the program. If another instance has the name and still answers, the reply is 423."""
+    awaited: bool = False
+    """It is about to publish a series. Readers are judged against first series once all such processes have."""
 
 
 class Leave(Call[replies.Outcome]):
@@ -250,6 +257,26 @@ class Input(Message):
         return self.logged and not self.spread
 
 
+class Inputs(Message):
+    """Variables that are read alike. The fields are as in `Input`."""
+
+    variables: Batch[Name]
+    defaults: Batch[Number] | None = None
+    view: View = "all"
+    logged: bool = True
+    spread: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.defaults is not None and len(self.defaults) != len(self.variables):
+            raise ValueError(f"there are {len(self.defaults)} defaults for {len(self.variables)} variables")
+        return self
+
+    @property
+    def is_logged(self) -> bool:
+        return self.logged and not self.spread
+
+
 class SeriesCall(ProcessCall[Reply], Generic[Reply]):
     """Concerns `steps` intervals of `step` seconds from `start`."""
 
@@ -283,12 +310,15 @@ class ReadSeries(SeriesCall[replies.Series]):
         steps=2,
         inputs={"rain": {"variable": "rain:hill"}},
     )
-    inputs: ByName[Input]
+    inputs: ByName[Input] = {}
+    groups: Row[Inputs] = []
+    """These are answered as one array."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _check_cells(len(self.inputs), self.steps)
+        _check_cells(len(self.inputs) + sum(len(group.variables) for group in self.groups), self.steps)
         logged = [item.variable for item in self.inputs.values() if item.is_logged]
+        logged += [name for group in self.groups if group.is_logged for name in group.variables]
         if len(set(logged)) < len(logged):
             raise ValueError("a variable may be a logged input only once")
         return self
@@ -301,14 +331,28 @@ class WriteSeries(SeriesCall[replies.Outcome]):
     model_config = _example(
         process="example", epoch=0, serial=2, start=0, step=60, steps=2, values={"level:gauge": [400, 410]}
     )
-    values: ByName[Row[Number]]
+    values: ByName[Row[Number]] = {}
     spreads: ByName[Row[Size]] = {}
     """The standard deviation of what a sensor would report."""
+    variables: Batch[Name] = []
+    table: Array | None = None
+    """The same for `variables`, as one array of [value or spread, variable, step]."""
     weight: Duration = 1.0
+    replications: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    """The number of runs that each value is the mean of. A change within their noise then rolls nobody back."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         _check_series(self.steps, self.values, self.spreads)
+        _check_cells(count := len(self.values) + len(self.variables), self.steps)
+        if len({*self.values, *self.variables}) < count:
+            raise ValueError("a variable may be published only once")
+        shape, table = (2, len(self.variables), self.steps), self.table
+        if table.shape != shape if table is not None else self.variables:
+            raise ValueError(f"the table must have the shape {list(shape)}: value and spread, variables, steps")
+        if table is not None and not (fine := (np.abs(table) <= LARGEST).all(axis=0) & (table[1] >= 0)).all():
+            name = self.variables[fine.all(axis=1).argmin()]
+            raise ValueError(f"{name!r} has a negative spread, or a number that is not within ±{LARGEST:g}")
         return self
 
 

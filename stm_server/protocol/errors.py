@@ -6,6 +6,7 @@ StmError
 ├── RolledBackError    409  the caller's epoch is over
 ├── ReconfiguredError  412  the settings are no longer those that the caller knows
 ├── DeniedError        403  the caller may not do this
+├── DuplicateError     423  a running process has that name
 ├── LimitError         413  the call is beyond a stated limit
 └── UnavailableError   503  the server cannot be reached or cannot store; the call may be repeated
 """
@@ -36,6 +37,10 @@ class DeniedError(StmError):
 
 class ReconfiguredError(StmError):
     status = 412
+
+
+class DuplicateError(StmError):
+    status = 423
 
 
 class LimitError(StmError):

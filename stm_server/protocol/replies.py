@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from pydantic import JsonValue
 
-from stm_server.protocol.base import Message, Source
+from stm_server.protocol.arrays import Array
+from stm_server.protocol.base import Message, Source, unless_set
 
 Cause = Literal["sensor", "peer"]
 
@@ -69,6 +70,8 @@ class Value(Message):
 class Series(Message):
     values: dict[str, list[float | None]]
     """By input. One that has no data at all is left out."""
+    table: Array | None = unless_set()
+    """[variable, step] for the variables of all the groups in turn. Where there is no data: the default, or NaN."""
 
 
 class Clock(Message):

@@ -48,7 +48,7 @@ def state_of(value):
 
 
 def records_in(value):
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and not isinstance(value, Packed):
         yield value
         value = [getattr(value, f.name) for f in dataclasses.fields(value)]
     if isinstance(value, dict | list):
