@@ -88,9 +88,9 @@ def routes(hub: Hub, read_file: FileReader | None, write_csv: CsvWriter | None) 
     router = APIRouter(prefix="/v1/worlds")
 
     @router.get("")
-    async def list_worlds() -> dict[str, list[str]]:
-        """List the worlds."""
-        return {"items": sorted(hub.worlds)}
+    async def list_worlds(request: Request) -> dict[str, list[str]]:
+        """List the worlds that the token reaches."""
+        return {"items": sorted(filter(request.state.sees, hub.worlds))}
 
     for kind in _PLAIN_CALLS:
         _expose(router, hub, kind)
