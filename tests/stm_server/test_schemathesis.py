@@ -36,7 +36,8 @@ def test_no_request_gets_a_server_error(tmp_path):
                 *(sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json", "--seed", "1"),
                 *("--checks", "not_a_server_error,status_code_conformance,response_schema_conformance"),
                 *("--phases", "examples,fuzzing", "--max-examples", os.environ.get("ADHOCSIM_FUZZ", "5")),
-                *("--exclude-path-regex", "/events$", "--suppress-health-check", "all"),
+                # A made-up webhook would have the server call a stranger.
+                *("--exclude-path-regex", "/(events|webhooks)$", "--suppress-health-check", "all"),
             ],
             cwd=tmp_path,
             capture_output=True,
