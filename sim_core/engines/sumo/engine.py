@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sim_core.area import Area
 from sim_core.engines.base import Controls, Engine, Floats, Inputs, Tally
+from sim_core.engines.positions import Positions
 from sim_core.engines.sumo.build import build
 from sim_core.engines.sumo.plan import Orders, Plan, Road, Timing, Turns, light, stages
 from sim_core.engines.sumo.worker import Worker
@@ -89,6 +90,9 @@ class SumoEngine(Engine):
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         self._unchanged_since = None
         self._worker.call("populate", self._tile(vehicles), self._tile(speed_kmh))
+
+    def positions(self) -> Positions:
+        return Positions(*self._worker.call("positions", len(self.area.links)))
 
     def close(self) -> None:
         self._worker.close()

@@ -13,10 +13,12 @@ import libsumo
 import numpy as np
 
 from sim_core.engines.base import Floats
+from sim_core.engines.positions import Positions
 from sim_core.engines.sumo.controls import Lanes, Lights
 from sim_core.engines.sumo.gates import Approaches, Gate, RampMeter, safe_speed_ms
 from sim_core.engines.sumo.meter import Meter
 from sim_core.engines.sumo.plan import OURS, Avoidance, Orders, Plan, Turns
+from sim_core.engines.sumo.positions import positions
 from sim_core.engines.sumo.rerouting import reroute
 from sim_core.network import LANE_CAPACITY_VPH, VEHICLE_SPACE_M
 
@@ -128,6 +130,9 @@ class Simulation:
         pending = Counter(libsumo.vehicle.getRoute(v)[0] for v in libsumo.simulation.getPendingVehicles())
         waiting = [books.waiting[i] + pending[road.edges[0]] for i, road in enumerate(self._roads)]
         return self._meter.tally(change, np.array(waiting, float))
+
+    def positions(self, roads: int) -> Positions:
+        return positions(self._roads[:roads])
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         for i, road in enumerate(self._roads):
