@@ -2,8 +2,40 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Callable
+from functools import lru_cache
 
-from stm_server.protocol.settings import Profile
+from stm_server.protocol.settings import Prior, Profile, Settings
+from stm_server.protocol.times import WorldClock
+
+_DAY_S = 86400
+
+
+class _Local(Profile):
+    """A profile of whole days, which keeps to the local clock."""
+
+    shift_s: Callable[[float], float]
+
+
+@lru_cache(maxsize=64)
+def _shifts(clock: WorldClock, _zone: str) -> Callable[[float], float]:
+    """All variables ask about the same few times. Origins in different zones are equal, so the zone is in the key."""
+    return lru_cache(maxsize=4096)(clock.shift_s)
+
+
+def on_local_time(prior: Prior, settings: Settings) -> Prior:
+    """In a world with a time zone, a profile that repeats by days or weeks moves with daylight saving."""
+    usual = prior.usual
+    if (
+        usual
+        and usual.period
+        and not usual.period % _DAY_S
+        and settings.timezone
+        and (clock := WorldClock.of(settings))
+    ):
+        local = _Local.model_construct(**dict(usual), shift_s=_shifts(clock, settings.timezone))
+        return prior.model_copy(update={"usual": local})
+    return prior
 
 
 def mean_of(profile: Profile | None, start: float, end: float) -> float:
@@ -14,6 +46,8 @@ def mean_of(profile: Profile | None, start: float, end: float) -> float:
     if len(values) == 1:
         return values[0]
     span = end - start
+    if type(profile) is _Local:
+        start += profile.shift_s(start)
     if period:
         start, span = start % period, min(span, period)
     i = max(bisect_right(starts, start) - 1, 0)
