@@ -15,6 +15,7 @@ from sim_core.engines.arrays import Snapshot
 from sim_core.engines.base import Controls, Floats, Inputs, Tally
 from sim_core.engines.micro import kernels, placement
 from sim_core.engines.micro.entries import MOST_LINED_UP
+from sim_core.engines.micro.positions import positions
 from sim_core.engines.micro.roads import NONE, lay_out, pace_ms, with_detectors, with_speeds
 from sim_core.engines.micro.routes import RoutePlanner
 from sim_core.engines.micro.traffic import (
@@ -29,6 +30,7 @@ from sim_core.engines.micro.traffic import (
     VEHICLE,
     Traffic,
 )
+from sim_core.engines.positions import Positions
 from sim_core.engines.settings import ControlledEngine, Settings
 from sim_core.engines.signals import RING, UNLIT
 from sim_core.errors import InputError
@@ -102,6 +104,9 @@ class MicroEngine(ControlledEngine):
         self._reserve(int(np.nansum(np.clip(vehicles, 0, self._most_vehicles) + 1)))
         self._obey(Controls())
         placement.populate(self._roads, self._routes, self._traffic, vehicles, speed_kmh)
+
+    def positions(self) -> Positions:
+        return positions(self._roads, self._traffic)
 
     def lost_in_junctions_s(self) -> Floats:
         return self._traffic.links["lost_before_s"].copy()
