@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sim_core.network.drivers import VehicleClass
 from sim_core.network.geometry import crosses, is_across
-from sim_core.network.model import Network, Turn
+from sim_core.network.model import Direction, Network, Turn
 
 _SIDEWAYS_MS2 = 5.5
 """The most sideways acceleration that drivers accept in a turn, as SUMO's network builder has it."""
@@ -15,8 +15,8 @@ _RADIUS_M = {"kerbside": 8.0, "across": 12.0, "back": 3.0}
 """Of a turn between two streets, where the network gives no speed for it."""
 _CROSSING_M = 14.0
 """Of the path over a street, where the network's nodes have no extent."""
-GIVING_WAY_S = 1.5
-TURNING_BACK_S = 5.0
+_GIVING_WAY_S = 1.5
+_TURNING_BACK_S = 5.0
 """What drivers reckon with for these manoeuvres when they choose a route, as SUMO's router has it."""
 
 
@@ -99,7 +99,12 @@ def manoeuvre_s(movement: Movement) -> float:
     """What a turn adds to the time of a route."""
     turn = movement.turn
     gives_way = bool(movement.yields_to) and not turn.lights
-    return turn.length_m / movement.speed_ms + GIVING_WAY_S * gives_way + TURNING_BACK_S * (turn.direction == "back")
+    return turn.length_m / movement.speed_ms + reluctance_s(turn.direction, gives_way=gives_way)
+
+
+def reluctance_s(direction: Direction, *, gives_way: bool) -> float:
+    """What a turn adds to a route beyond the time to drive it."""
+    return _GIVING_WAY_S * gives_way + _TURNING_BACK_S * (direction == "back")
 
 
 def _even_connections(network: Network, turn: Turn) -> tuple[tuple[int, int], ...]:

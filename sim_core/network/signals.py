@@ -1,11 +1,17 @@
 """Signal programs: fixed-time or actuated, as one sequence of phases or as the rings of a NEMA controller."""
 
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Annotated, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
 from sim_core.record import Record, unless_set
+
+
+def most_open(lights: Iterable[str]) -> str:
+    """Of a protected green `G`, a permitted one `g`, yellow `y` and red `r`."""
+    return min(lights, key="Ggyr".index)
 
 
 class Actuation(Record):

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.area import Area
-from sim_core.engines.base import Controls, Engine, Floats, Inputs, Tally
+from sim_core.engines.base import ControlKind, Controls, Engine, Floats, Inputs, Tally
 from sim_core.engines.positions import Positions
 from sim_core.engines.sumo.build import build
 from sim_core.engines.sumo.plan import Orders, Plan, Road, Timing, Turns, light, stages
@@ -27,7 +27,7 @@ class _Snapshot(NamedTuple):
 class SumoEngine(Engine):
     """Simulates an area in SUMO, in a process of its own. Call `close` to end that process."""
 
-    obeys = frozenset({"plans", "meters_vph", "speeds_kmh", "lanes_closed", "shares"})
+    obeys = frozenset(get_args(ControlKind))
 
     def __init__(self, area: Area, *, seed: int = 0, replications: int = 1, start_s: float = 0.0) -> None:
         # Workers import this package too, and are better off without Numba.

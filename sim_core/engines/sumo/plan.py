@@ -7,6 +7,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element, ElementTree
 
 from sim_core.network import Signal, Turn, VehicleClass
+from sim_core.network.signals import most_open
 
 OURS = "adhocsim"
 """Names our vehicle type, our vehicles and our edge data, among those of a user's scenario."""
@@ -83,7 +84,7 @@ def stages(signal: Signal) -> list[tuple[float, tuple[int, ...]]]:
 
 def light(turn: Turn, phases: Iterable[int]) -> str:
     """The most open of a turn's lights in these phases. One without a light may go, giving way."""
-    return min((turn.lights[phase] for phase in phases), key="Ggyr".index) if turn.lights else "g"
+    return most_open(turn.lights[phase] for phase in phases) if turn.lights else "g"
 
 
 def node(tag: str, children: Iterable[Element] = (), /, **attributes: object) -> Element:

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,14 +19,12 @@ from sim_core.formats.sumo.roads import Roads
 from sim_core.formats.sumo.routing import Route
 from sim_core.network import Entry, VehicleClass
 from sim_core.network.controls import Closure, Split
+from sim_core.network.shares import Shares, turn_shares
 
 _MOST_DEPARTURES = 200_000
 """Beyond this many, evenly spaced flows are left to their rates."""
 _MOST_PERIODS = 200
 _HOUR_S = 3600.0
-
-Shares = dict[str, dict[str, float]]
-"""For each link that a route uses, the share of its vehicles that turn into each next link."""
 
 
 class _Stream(NamedTuple):
@@ -108,7 +106,7 @@ class Demand:
         streams = [
             stream
             for part in self._alike(element, motor, rerouters)
-            for stream in self._streams_of(element, self.mixes.fleet(element, kind, part), part, when, rerouters)
+            for stream in self._streams_of(element, self.mixes.fleet(kind, part), part, when, rerouters)
         ]
         drivable = [stream for stream in streams if self._itineraries.is_drivable(stream.route)]
         self._notes["Vehicles or flows without a connected route, ignored"] += len(drivable) < len(streams)
@@ -162,7 +160,7 @@ class Demand:
 
     def shares(self) -> Shares:
         """Over the whole run."""
-        return _shares(_totals((stream.route, stream.vehicles) for stream in self._streams))[0]
+        return turn_shares((route, vehicles) for (route, _), vehicles in self._by_route().items())[0]
 
     def splits(self) -> Iterator[Split]:
         """Where the shares of a period differ from those of the whole run by more than chance would make them."""
@@ -174,7 +172,7 @@ class Demand:
                 periods[i][route] += vehicles * overlap_s / (end_s - start_s)
         usual = self.shares()
         for (start_s, end_s), routes in zip(pairwise(edges_s), periods, strict=True):
-            shares, passing = _shares(routes)
+            shares, passing = turn_shares(routes.items())
             for link, now in shares.items():
                 gaps = [abs(now.get(target, 0) - share) for target, share in usual[link].items()]
                 if max(gaps, default=0) * passing[link] > math.sqrt(passing[link]):
@@ -218,23 +216,3 @@ class Demand:
     def departures(self) -> tuple[tuple[float, int], ...]:
         number = {key: i for i, key in enumerate(self._by_route())}
         return tuple(sorted((time_s, number[key]) for time_s, key in self._departures))
-
-
-def _totals(routes: Iterable[tuple[Route, float]]) -> dict[Route, float]:
-    totals: dict[Route, float] = defaultdict(float)
-    for route, vehicles in routes:
-        totals[route] += vehicles
-    return totals
-
-
-def _shares(routes: Mapping[Route, float]) -> tuple[Shares, dict[str, float]]:
-    """With the vehicles that pass each link."""
-    passing: dict[str, float] = defaultdict(float)
-    turning: Shares = defaultdict(lambda: defaultdict(float))
-    for route, vehicles in routes.items():
-        for link in route:
-            passing[link] += vehicles
-        for link, target in pairwise(route):
-            turning[link][target] += vehicles
-    shares = {link: {to: min(n / all_, 1) for to, n in turning[link].items()} for link, all_ in passing.items() if all_}
-    return shares, passing

@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from sim_core.formats.sumo.elements import Element, Notes
-from sim_core.formats.sumo.roads import MOTOR_CLASSES
+from sim_core.formats.sumo.roads import MOTOR_CLASSES, OLD_CLASSES
 from sim_core.formats.sumo.vehicles import Fleets
 
 _BUILT_IN = {
@@ -14,13 +14,6 @@ _BUILT_IN = {
     "DEFAULT_PEDTYPE": "pedestrian",
     "DEFAULT_RAILTYPE": "rail",
     "DEFAULT_CONTAINERTYPE": "container",
-}
-_OLD_CLASSES = {
-    "public_emergency": "emergency",
-    "public_authority": "authority",
-    "public_army": "army",
-    "public_transport": "bus",
-    "transport": "truck",
 }
 
 
@@ -52,7 +45,7 @@ class Mixes:
         name = element.text("id")
         if element.tag == "vType":
             stated = element.text("vClass", _BUILT_IN.get(name, "passenger"))
-            kind = element.attributes["vClass"] = _OLD_CLASSES.get(stated, stated)
+            kind = element.attributes["vClass"] = OLD_CLASSES.get(stated, stated)
             weights = element.number("scale", 1, least=0), element.number("probability", 1, least=0)
             self._mixes[name] = {VehicleType(name, kind, *weights): 1.0}
             self.fleets.add(element)
@@ -87,15 +80,13 @@ class Mixes:
         """The types that a rerouter or a loop lists, where a distribution stands for its members."""
         return frozenset(names) | {vehicle.id for name in names for vehicle in self._mixes.get(name, ())}
 
-    def fleet(self, user: Element, name: str, part: Mix) -> str:
+    def fleet(self, name: str, part: Mix) -> str:
         """The fleet of some members of the mix `name`."""
-        if len(part) == 1:
-            return self.fleets.name(next(iter(part)).id)
-        label = name if len(part) == len(self._mixes[name]) else f"{name}: {next(iter(part)).id} and others"
-        if label not in self.fleets.classes:
-            members = {"vTypes": " ".join(v.id for v in part), "probabilities": " ".join(map(str, part.values()))}
-            self.fleets.add(Element("vTypeDistribution", {"id": label, **members}, user.path, user.line))
-        return self.fleets.name(label)
+        first = next(iter(part)).id
+        whole = name if len(part) == len(self._mixes[name]) else f"{name}: {first} and others"
+        return self.fleets.of(
+            first if len(part) == 1 else whole, {vehicle.id: share for vehicle, share in part.items()}
+        )
 
 
 def _own_weight(mix: Mix) -> float:

@@ -15,7 +15,7 @@ MOTOR_CLASSES = frozenset({
 })  # fmt: skip
 """SUMO's classes of motor vehicle that drive on roads."""
 
-_RENAMED = {
+OLD_CLASSES = {
     "public_emergency": "emergency", "public_authority": "authority", "public_army": "army",
     "public_transport": "bus", "transport": "truck",
 }  # fmt: skip
@@ -112,7 +112,7 @@ class Roads:
         for element in elements:
             found[element.tag].append(element)
         self._notes = notes
-        self.left_hand = root.text("lefthand", "false").lower() in ("true", "1", "yes", "on", "x")
+        self.left_hand = root.is_on("lefthand")
         self.projection = next(map(_projection, found["location"]), None)
         self._rings = {edge for roundabout in found["roundabout"] for edge in roundabout.words("edges")}
         self._inner_lanes: dict[str, Element] = {}
@@ -226,7 +226,7 @@ def _lane_id(connection: Element, end: str) -> str:
 
 def _classes(element: Element) -> frozenset[str]:
     """The motor vehicles that a lane or a connection admits."""
-    allowed, barred = ([_RENAMED.get(word, word) for word in element.words(key)] for key in ("allow", "disallow"))
+    allowed, barred = ([OLD_CLASSES.get(word, word) for word in element.words(key)] for key in ("allow", "disallow"))
     if allowed:
         return MOTOR_CLASSES if "all" in allowed else MOTOR_CLASSES.intersection(allowed)
     return frozenset() if "all" in barred else MOTOR_CLASSES.difference(barred)

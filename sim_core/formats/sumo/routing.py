@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from sim_core.formats.sumo.roads import Movement, Roads
-from sim_core.network.movements import GIVING_WAY_S, TURNING_BACK_S
+from sim_core.network.movements import reluctance_s
 from sim_core.network.paths import Paths
 
 Route = tuple[str, ...]
@@ -57,5 +57,4 @@ class Router:
 def _turn_s(movement: Movement) -> float:
     if movement.speed_ms is None:
         return 0.0
-    penalty_s = GIVING_WAY_S * movement.gives_way + TURNING_BACK_S * (movement.direction == "back")
-    return movement.length_m / movement.speed_ms + penalty_s
+    return movement.length_m / movement.speed_ms + reluctance_s(movement.direction, gives_way=movement.gives_way)

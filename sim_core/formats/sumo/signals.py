@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 from sim_core.formats.sumo.elements import Element, Notes
 from sim_core.formats.sumo.roads import Movement
-from sim_core.network import Actuation, Signal
+from sim_core.network.signals import Actuation, Signal, most_open
 
 # "s" is a turn on red after a stop, "u" is red and yellow, and "o" and "O" are a signal that is off.
 _LIGHTS = {"G": "G", "O": "G", "g": "g", "o": "g", "s": "g", "y": "y", "Y": "y", "r": "r", "u": "r"}
-_MOST_OPEN_FIRST = "Ggyr"
 _SHORTEST_S = 1.0
 """SUMO's step. An actuated phase that may last no time at all still lasts one."""
 
@@ -56,7 +55,7 @@ class Programs:
             return None
         signal, phases = self._programs[lit[0].text("tl")]
         indexes = [connection.index("linkIndex") for connection in lit]
-        lights = (min((_light(phase, i) for i in indexes), key=_MOST_OPEN_FIRST.index) for phase in phases)
+        lights = (most_open(_light(phase, i) for i in indexes) for phase in phases)
         return signal, "".join(lights)
 
 
@@ -101,7 +100,7 @@ def _cycle(logic: Element, notes: Notes) -> list[Element]:
 def _nema(logic: Element, notes: Notes) -> tuple[Signal, list[_Phase]]:
     """Each of NEMA's phases becomes a green, a yellow and a red."""
     settings = _settings(logic)
-    notes["Coordinated NEMA signals, read as running free"] += _is_on(settings, "coordinate-mode")
+    notes["Coordinated NEMA signals, read as running free"] += settings.is_on("coordinate-mode")
     phases: list[_Phase] = []
     green: dict[str, int] = {}
     for element in logic.find("phase"):
@@ -154,10 +153,6 @@ def _settings(logic: Element) -> Element:
 
 def _listed(settings: Element, key: str, default: str = "") -> list[str]:
     return settings.text(key, default).replace(",", " ").split()
-
-
-def _is_on(settings: Element, key: str) -> bool:
-    return settings.text(key, "").lower() in ("true", "1")
 
 
 def _light(phase: _Phase, index: int) -> str:

@@ -1,6 +1,7 @@
 """Reads what SUMO's vehicle types say about how they drive."""
 
 import re
+from collections.abc import Mapping
 
 from pydantic import ValidationError
 
@@ -38,34 +39,25 @@ class Fleets:
 
     def __init__(self, notes: Notes) -> None:
         self._notes = notes
-        self._types: dict[str, tuple[VehicleClass, ...]] = {}
+        self._types: dict[str, VehicleClass] = {}
         self._names: dict[tuple[VehicleClass, ...], str] = {}
+        self._known: dict[str, str] = {}
         self.classes: dict[str, tuple[VehicleClass, ...]] = {}
 
     def add(self, element: Element) -> None:
-        """Take in a <vType> or a <vTypeDistribution>."""
-        if element.tag == "vType":
-            self._types[element.text("id")] = (self._read(element),)
-            return
-        for child in element.find("vType"):
-            self.add(child)
-        weights = (element.parse("probabilities", word, 0) for word in element.words("probabilities"))
-        members = [(name, next(weights, None)) for name in element.words("vTypes")]
-        members += [(child.text("id"), None) for child in element.find("vType")]
-        stated = {child.text("id"): child.number("probability", 1, least=0) for child in element.find("vType")}
-        self._types[element.text("id")] = tuple(
-            vehicle if weight is None else vehicle.model_copy(update={"weight": weight})
-            for name, weight in members
-            for vehicle in self._types.get(name, ())
-            if weight != 0 and stated.get(name) != 0
-        )
+        """Take in a <vType>."""
+        self._types[element.text("id")] = self._read(element)
 
-    def name(self, type_id: str) -> str:
-        """The fleet of a type. SUMO's built-in types are cars."""
-        classes = self._types.get(type_id) or (VehicleClass(),)
-        name = self._names.setdefault(classes, type_id)
-        self.classes[name] = classes
-        return name
+    def of(self, label: str, shares: Mapping[str, float]) -> str:
+        """The name of the fleet with these shares of types, which `label` stands for. Built-in types are cars."""
+        if label not in self._known:
+            classes = tuple(
+                self._types.get(name, VehicleClass()).model_copy(update={"weight": share / sum(shares.values())})
+                for name, share in shares.items()
+            )
+            self._known[label] = self._names.setdefault(classes, label)
+            self.classes[self._known[label]] = classes
+        return self._known[label]
 
     def _read(self, element: Element) -> VehicleClass:
         nested = [child for child in element.children if child.tag.startswith("carFollowing-")]
@@ -80,7 +72,6 @@ class Fleets:
             values |= {field: source.number(name) for name, field in _ATTRIBUTES.items() if name in source}
         if limits_ms := [element.number(name) for name in ("maxSpeed", "desiredMaxSpeed") if name in element]:
             values["top_speed_kmh"] = 3.6 * min(limits_ms)
-        values["weight"] = element.number("probability", 1, least=0) or 1
         values["length_m"] = min(max(values.get("length_m", VehicleClass().length_m), 1), 100)  # Of walkers and trains.
         try:
             return VehicleClass(**values)
