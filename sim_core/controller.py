@@ -12,6 +12,7 @@ from sim_core.area import Area
 from sim_core.engines.base import ControlKind, Controls, Engine, Floats, Inputs, Tally
 from sim_core.errors import InputError
 from sim_core.network import Network, Signal
+from sim_core.network.controllers import SignalController, controllers_at
 from sim_core.network.controls import Closure, Control, Diversion, Meter, SignalPlan, SpeedLimit, Split
 
 if TYPE_CHECKING:
@@ -199,12 +200,15 @@ class Controller:
 
     def _as_signals(self, plan: SignalPlan) -> dict[str, Signal]:
         """The plan as a fixed-time signal, for its node and for those that switch with it."""
-        usual = self.network.node[plan.node].signal
-        assert usual is not None
+        controller = self._signal_controllers[plan.node]
+        usual = controller.signal
         offset_s = usual.offset_s if plan.offset_s is None else plan.offset_s
         signal = usual.model_copy(update={"phases_s": plan.phases_s, "offset_s": offset_s, "actuation": None})
-        joined = (n.id for n in self.network.nodes if n.signal and n.signal.controller == usual.controller)
-        return dict.fromkeys(joined if usual.controller else [plan.node], signal)
+        return dict.fromkeys(controller.nodes, signal)
+
+    @cached_property
+    def _signal_controllers(self) -> dict[str, SignalController]:
+        return controllers_at(self.network)
 
     def _for(self, engine: Engine, inputs: Inputs, controls: Controls) -> Inputs:
         """An engine that knows no closures still knows a limit on what a link lets in."""

@@ -21,6 +21,7 @@ from sim_core.engines import find_engine
 from sim_core.errors import InputError
 from sim_core.formats.sumo.plans import StatedPrograms
 from sim_core.network import Network
+from sim_core.network.controllers import controllers
 
 _MAP_REPLICATIONS = 4
 _MAP_INTERVAL_S = 300
@@ -37,8 +38,9 @@ def advise(source: str | Path, overrides: Overrides = None, *, progress: Progres
     duration_s = scenario.duration or 3600
     if duration_s % 1:
         raise InputError(f"the duration must be a whole number of seconds, not {duration_s:g}")
-    controllers = {node.signal.controller for node in network.nodes if node.signal and node.signal.controller}
-    stated = StatedPrograms(_sumo_file(scenario), controllers)
+    stated = StatedPrograms(
+        _sumo_file(scenario), (each.name for each in controllers(network) if each.signal.controller)
+    )
     programs = fixed_programs(network, stated.phases)
     testbed = Testbed(network, scenario.engine, scenario.events, int(duration_s))
     with Trials(testbed) as trials:
@@ -104,8 +106,7 @@ def _trips(network: Network, duration_s: float) -> float:
 
 
 def _left_alone(network: Network) -> list[str]:
-    signals = {node.signal.controller or node.id: node.signal for node in network.nodes if node.signal}
-    count = sum(bool(signal.actuation or signal.rings) for signal in signals.values())
+    count = sum(not controller.is_fixed for controller in controllers(network))
     return [f"Actuated and NEMA signals, which keep their programs: {count}."] if count else []
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sim_core.engines.base import Floats
 from sim_core.network import Network, Signal, Turn
+from sim_core.network.controllers import controllers
 from sim_core.network.controls import SignalPlan
 
 LEAST_GREEN_S = 5.0
@@ -65,16 +66,11 @@ def fixed_programs(network: Network, stated: Mapping[str, Sequence[tuple[str, fl
     `stated` holds, for controllers that come from a file, each phase's lights and its minimum, if it has one.
     A file also knows the lights of footways and tracks, which the network leaves out.
     """
-    lit: dict[str, list[Turn]] = defaultdict(list)
-    for turn in network.turns:
-        node = network.node[network.link[turn.source].target]
-        if turn.lights and node.signal and not (node.signal.actuation or node.signal.rings):
-            lit[node.signal.controller or node.id].append(turn)
     programs = []
-    for name, turns in lit.items():
-        nodes = tuple(dict.fromkeys(network.link[turn.source].target for turn in turns))
-        signal = network.node[nodes[0]].signal
-        assert signal
+    for controller in controllers(network):
+        name, signal, turns = controller.name, controller.signal, controller.turns
+        if not (controller.is_fixed and turns):
+            continue
         driven = ["".join(lights) for lights in zip(*(turn.lights for turn in turns), strict=True)]
         states, minima_s = zip(*stated.get(name, [(state, None) for state in driven]), strict=True)
         greens = tuple(i for i, seconds in enumerate(signal.phases_s) if _is_green(states, driven[i], i, seconds))
@@ -83,7 +79,7 @@ def fixed_programs(network: Network, stated: Mapping[str, Sequence[tuple[str, fl
             for i, seconds in enumerate(signal.phases_s)
         )
         if greens:
-            programs.append(Program(name, nodes, signal, tuple(turns), states, least_s, greens))
+            programs.append(Program(name, tuple(controller.nodes), signal, tuple(turns), states, least_s, greens))
     return programs
 
 

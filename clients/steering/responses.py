@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 from sim_core.engines.base import Floats
 from sim_core.flows import Flows
 from sim_core.network import Network, Signal, Turn
+from sim_core.network.controllers import controllers_at
 from sim_core.network.controls import Control, Meter, SignalPlan
 
 _OF_DEMAND = (0.5, 0.75)
@@ -82,16 +83,14 @@ class Signals:
     name = "the signals"
 
     def __init__(self, network: Network, nodes: Sequence[str] | None) -> None:
-        usual = {node.id: node.signal for node in network.nodes if node.signal and not node.signal.rings}
-        chosen = [name for name, signal in usual.items() if not signal.actuation] if nodes is None else nodes
-        first_of = {usual[name].controller or name: name for name in reversed(chosen)}
+        """A controller that switches several nodes goes by the first of them."""
+        at = controllers_at(network)
+        chosen = [node for node in network.node if node in at and at[node].is_fixed] if nodes is None else nodes
+        first_of = {at[node]: node for node in reversed(chosen)}
+        steered = {first_of[each]: each for each in at.values() if each in first_of and each.turns}
         self._network = network
-        self._turns: dict[str, list[Turn]] = defaultdict(list)
-        for turn in network.turns:
-            node = network.link[turn.source].target
-            if node in usual and turn.lights and (name := first_of.get(usual[node].controller or node)):
-                self._turns[name].append(turn)
-        self._usual = {name: usual[name] for name in self._turns}
+        self._turns = {node: controller.turns for node, controller in steered.items()}
+        self._usual = {node: controller.signal for node, controller in steered.items()}
 
     def responses(self, demand_vph: Mapping[str, float], holding: Sequence[Control], now: float) -> list[Response]:
         """Greens that give every movement the same reserve, at the usual cycles and at longer ones."""
