@@ -1,10 +1,13 @@
 """The base of every description that users write or that travels as JSON."""
 
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 _Value = TypeVar("_Value")
+
+Id = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+"""Of a node or a link. Where ids are numbers, users leave the quotation marks out."""
 
 
 class Record(BaseModel):

@@ -1,22 +1,18 @@
 """What a steering client may do."""
 
-from typing import Annotated
-
-from pydantic import BeforeValidator, NonNegativeFloat
+from pydantic import NonNegativeFloat
 
 from sim_core.errors import InputError
 from sim_core.network import Network
-from sim_core.record import Record
-
-_Id = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+from sim_core.record import Id, Record
 
 
 class SteeringOptions(Record):
     apply: bool = False
     """Whether it may post what it recommends."""
-    signals: tuple[_Id, ...] | None = None
+    signals: tuple[Id, ...] | None = None
     """The nodes whose signals it may retime. By default, all that run one fixed-time sequence."""
-    meters: tuple[_Id, ...] = ()
+    meters: tuple[Id, ...] = ()
     """The links that have a meter at their end."""
     hold: NonNegativeFloat = 300.0
     """Seconds for which it leaves the signals, or a meter, alone after a change."""

@@ -3,12 +3,11 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from sim_core.record import Record
+from sim_core.record import Id, Record
 
 _LATEST_S = 1e12
-_Id = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 _Time = Annotated[float, Field(ge=-_LATEST_S, le=_LATEST_S, strict=True)]
 _Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 
@@ -34,7 +33,7 @@ class SignalPlan(_Timed):
     """Fixed times for the phases of a node's signal, in their usual order and with their usual lights."""
 
     kind: Literal["plan"] = "plan"
-    node: _Id
+    node: Id
     phases_s: Annotated[
         tuple[Annotated[float, Field(gt=0, le=3600, strict=True)], ...], Field(min_length=1, max_length=100)
     ]
@@ -46,13 +45,13 @@ class Meter(_Timed):
     """Lets vehicles past the end of a link one at a time, at no more than this rate."""
 
     kind: Literal["meter"] = "meter"
-    link: _Id
+    link: Id
     rate_vph: Annotated[float, Field(ge=0, le=100_000, strict=True)]
 
 
 class SpeedLimit(_Timed):
     kind: Literal["speed_limit"] = "speed_limit"
-    link: _Id
+    link: Id
     speed_kmh: Annotated[float, Field(ge=1, le=300, strict=True)]
 
 
@@ -60,7 +59,7 @@ class Closure(_Timed):
     """Nobody may enter these lanes. If they are all of the link's, drivers go round it where they can."""
 
     kind: Literal["closure"] = "closure"
-    link: _Id
+    link: Id
     lanes: Annotated[int, Field(ge=1, strict=True)] | None = None
     """How many. By default, all."""
     diverting_share: _Share | None = None
@@ -71,7 +70,7 @@ class Diversion(_Timed):
     """Sends a share of the drivers who would take a link round it."""
 
     kind: Literal["diversion"] = "diversion"
-    link: _Id
+    link: Id
     share: _Share
 
 
@@ -79,8 +78,8 @@ class Split(_Timed):
     """Other turn shares out of a link. Turns that it does not name get none, and the rest end their trip."""
 
     kind: Literal["split"] = "split"
-    link: _Id
-    shares: dict[_Id, _Share]
+    link: Id
+    shares: dict[Id, _Share]
     """By the link that a turn leads into."""
 
     @model_validator(mode="after")
