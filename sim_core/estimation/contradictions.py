@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
+from scipy.sparse.csgraph import connected_components
 
 from sim_core.estimation.demand import GOOD_GEH, Estimate
 from sim_core.estimation.roads import Floats, Indexes, Place, Roads
@@ -50,21 +51,14 @@ def _conflicts(roads: Roads, counts: dict[int, float]) -> Iterator[tuple[list[in
     )
     price = _node_prices(roads, tails, heads, counts)
     # Nodes of one price that arcs join are a region in which vehicles are short, or left over.
-    region = list(range(2 * roads.size))
-
-    def root(node: int) -> int:
-        while region[node] != node:
-            region[node] = node = region[region[node]]
-        return node
-
-    for arc in np.flatnonzero((price[tails] == price[heads]) & (price[tails] != 0)).tolist():
-        region[root(tails[arc])] = root(heads[arc])
+    joins = (price[tails] == price[heads]) & (price[tails] != 0)
+    _, region = connected_components(sparse.coo_array((joins[joins], (tails[joins], heads[joins])), (len(price),) * 2))
     sides: dict[int, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
     for arc in counts:
         if price[tails[arc]] != price[heads[arc]]:
             for side, node in enumerate((heads[arc], tails[arc])):
                 if price[node]:
-                    sides[root(node)][side].append(arc)
+                    sides[region[node]][side].append(arc)
     for coming, going in sides.values():
         fewer, more = sorted((coming, going), key=lambda arcs: sum(counts[arc] for arc in arcs))
         if fewer and sum(counts[a] - _margin(counts[a]) for a in more) > sum(

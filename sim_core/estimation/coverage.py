@@ -23,9 +23,9 @@ def seen_share(estimate: Estimate) -> Floats:
 
 
 def best_additions(estimate: Estimate, count: int = 5) -> dict[str, float]:
-    """Links for the next detectors in turn, each with the share that it removes of the doubt left by the counts.
+    """Links for the next detectors in turn, each with the share that it removes of the uncertainty left.
 
-    The doubt is the expected square of GEH, summed over all links. It comes from a Gaussian model in which each
+    That is the expected square of GEH, summed over all links. It comes from a Gaussian model in which each
     origin and each destination may be busier than estimated, and each trip's flow varies like a count.
     """
     roads, trips = estimate.roads, estimate.trips
@@ -45,12 +45,12 @@ def best_additions(estimate: Estimate, count: int = 5) -> dict[str, float]:
     free = np.setdiff1d(np.arange(roads.size), estimate.counted)
     candidates = free[np.argsort(-(variance * weight)[free])[:_CANDIDATES]]
     covariance = (links[candidates] @ links.T).toarray() - explained[:, candidates].T @ explained
-    doubt, chosen = max(variance @ weight, 1e-9), dict[str, float]()
+    uncertainty, chosen = max(variance @ weight, 1e-9), dict[str, float]()
     for _ in range(min(count, len(candidates))):
         spread = covariance[np.arange(len(candidates)), candidates].clip(0) + 1 / weight[candidates]
         gain = covariance**2 @ weight / spread
         best = int(gain.argmax())
-        chosen[roads.network.links[candidates[best]].id] = float(gain[best] / doubt)
+        chosen[roads.network.links[candidates[best]].id] = float(gain[best] / uncertainty)
         covariance -= np.outer(covariance[:, candidates[best]], covariance[best]) / spread[best]
         covariance[best] = 0
     return chosen
