@@ -22,7 +22,7 @@ from sim_core.formats.read_options import ReadOptions
 from sim_core.laws import Exponential, Law
 from sim_core.network import Drivers, VehicleClass
 from sim_core.network.controls import Control
-from sim_core.record import Record
+from sim_core.record import Id, Record
 from sim_core.toll import Toll
 
 
@@ -33,8 +33,6 @@ def _beside_scenario(path: Path, info: ValidationInfo) -> Path:
 
 File = Annotated[Path, AfterValidator(_beside_scenario)]
 Seconds = Annotated[int, Field(gt=0, le=10**9)]
-Id = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
-"""A link or node. One that looks like a number may be written without quotes."""
 
 
 class NetworkSource(Record):
