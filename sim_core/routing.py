@@ -3,13 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
 
 import numpy as np
 
 from sim_core.errors import InputError
 from sim_core.network import Entry, Network, Route, Turn
 from sim_core.network.paths import Paths
+from sim_core.network.shares import turn_shares
 
 
 def assign(
@@ -53,17 +53,9 @@ def assign(
 
 def shares_of(routes: Iterable[Route], turns: Iterable[Turn]) -> tuple[Turn, ...]:
     """The turns with the shares that routes give them. Those out of a link that no route uses keep their own."""
-    on_link: dict[str, float] = defaultdict(float)
-    on_turn: dict[tuple[str, str], float] = defaultdict(float)
-    for route in routes:
-        for link in route.links:
-            on_link[link] += route.vehicles
-        for pair in pairwise(route.links):
-            on_turn[pair] += route.vehicles
+    shares, _ = turn_shares((route.links, route.vehicles) for route in routes)
     return tuple(
-        turn.model_copy(update={"share": min(on_turn[turn.source, turn.target] / on_link[turn.source], 1.0)})
-        if turn.source in on_link
-        else turn
+        turn.model_copy(update={"share": shares[turn.source].get(turn.target, 0.0)}) if turn.source in shares else turn
         for turn in turns
     )
 
