@@ -9,6 +9,7 @@ from typing import Any
 from stm_server.forecasting.blend import Blend, Sources, blends, chance_below
 from stm_server.forecasting.past import Tabulation
 from stm_server.forecasting.profiles import mean_of
+from stm_server.forecasting.pulse import SILENT_S
 from stm_server.forecasting.skill import Issued
 from stm_server.forecasting.state import Guess, State
 from stm_server.memory.reading import Reading
@@ -17,9 +18,6 @@ from stm_server.memory.variable import cover
 from stm_server.memory.world import World, family_of
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import Message
-
-_SILENT_S = 900.0
-"""A sensor is silent after this long without a report, or three of its own intervals if that is longer."""
 
 Blends = list[Blend | None]
 
@@ -153,17 +151,10 @@ def _sensors(call: calls.GetSensors, state: State, world: World) -> replies.Sens
         reason = None
         if sensor.fault:
             status, reason = sensor.fault.status, sensor.fault.reason
-        elif all(_is_silent(state, world, variable) for variable in sensor.variables):
+        elif state.pulses[name].is_overdue(world.now, max(SILENT_S, 3 * world.settings.interval), state.started):
             status, reason = "silent", "it has sent no recent report"
         items.append(replies.SensorState(name=name, variables=sensor.variables, status=status, reason=reason))
     return replies.Sensors(items=items)
-
-
-def _is_silent(state: State, world: World, name: str) -> bool:
-    level = state.outlook_of(name).level
-    if not (newest := level.newest):
-        return bool(level.samples) or world.now - (state.started or 0) > max(_SILENT_S, 3 * world.settings.interval)
-    return world.now - newest.end > max(_SILENT_S, 3 * (newest.end - newest.start))
 
 
 @answer.register

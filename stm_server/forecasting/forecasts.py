@@ -8,6 +8,8 @@ from stm_server.forecasting import answers, trends
 from stm_server.forecasting.health import Fault, Sensor
 from stm_server.forecasting.level import FRESH_S, Sample
 from stm_server.forecasting.outlook import NO_PRIOR, Band, Outlook
+from stm_server.forecasting.profiles import on_local_time
+from stm_server.forecasting.pulse import Pulse
 from stm_server.forecasting.skill import Scorecard
 from stm_server.forecasting.state import State
 from stm_server.memory.cascade import Shift, cascade
@@ -16,11 +18,14 @@ from stm_server.memory.transitions import caller_of
 from stm_server.memory.world import EVER, World
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import Message
+from stm_server.protocol.settings import Prior
 
 
 @dataclass
 class Forecasts(State, Forecasting):
     # Derived.
+    priors: dict[str, Prior] = field(default_factory=dict)
+    """Those of the settings, on local time."""
     followers: dict[str, list[str]] = field(default_factory=dict)
     """The variables whose trend draws on each variable."""
     compared: dict[str, set[str]] = field(default_factory=dict)
@@ -37,7 +42,8 @@ class Forecasts(State, Forecasting):
     def derive(self, world: World) -> None:
         """Work out again all that follows from the settings, and give the variables their outlooks."""
         known, self.sensors, self.followers, self.compared, self.chances = self.sensors, {}, {}, {}, {}
-        for name, prior in world.settings.priors.items():
+        self.priors = {name: on_local_time(prior, world.settings) for name, prior in world.settings.priors.items()}
+        for name, prior in self.priors.items():
             if prior.usual or prior.sensor or prior.trend:
                 self._outlook(world, name)
             for other in sorted(trends.drawn_on(prior.trend)) if prior.trend else ():
@@ -50,12 +56,14 @@ class Forecasts(State, Forecasting):
                 sensor.suspect = Fault("implausible", prior.suspect) if prior.suspect else sensor.suspect
                 for other in (name, *prior.neighbours):
                     self.compared.setdefault(other, set()).add(prior.sensor)
+        self.pulses = {name: self.pulses.get(name) or Pulse() for name in self.sensors}
         for name in self.outlooks:
             self._outlook(world, name).trusted = True
         for sensor in self.sensors.values():
             sensor.examine(self.outlook_of, math.inf, world.now)
             self._extend_trust(sensor)
-        for name in self.outlooks:
+        for name, outlook in self.outlooks.items():
+            self._hear(outlook, world.now)
             self._note_upcoming(world, name)
             self._follow_trend(name)
 
@@ -134,7 +142,7 @@ class Forecasts(State, Forecasting):
     def _outlook(self, world: World, name: str) -> Outlook:
         """Find a variable's outlook, or give it one."""
         variable, outlook = world.variable(name), self.outlooks.get(name) or Outlook()
-        outlook.prior, outlook.persists = world.settings.priors.get(name, NO_PRIOR), variable.rule.persists
+        outlook.prior, outlook.persists = self.priors.get(name, NO_PRIOR), variable.rule.persists
         variable.outlook = self.outlooks[name] = outlook
         return outlook
 
@@ -144,6 +152,7 @@ class Forecasts(State, Forecasting):
         before = outlook.level.newest
         news = outlook.level.follow(variable, outlook.prior.usual, world.settings.evidence, start, world.now)
         self._note_upcoming(world, name)
+        self._hear(outlook, world.now)
         after = outlook.level.newest
         same_level = before and after and (before.level, before.error) == (after.level, after.error)
         same_future = same_level and outlook.level.counted and not outlook.prior.trend and measured_to <= world.now
@@ -151,6 +160,12 @@ class Forecasts(State, Forecasting):
         return Shift(
             variable, start, end, "sensor", since=math.inf if news.change is None else news.change
         ), news.revised_from
+
+    def _hear(self, outlook: Outlook, now: float) -> None:
+        if outlook.persists:
+            self.pulse.follow(outlook.level, now)
+        if outlook.prior.sensor:
+            self.pulses[outlook.prior.sensor].follow(outlook.level, now)
 
     def _note_upcoming(self, world: World, name: str) -> None:
         measured = world.variables[name].measured

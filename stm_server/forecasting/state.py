@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from stm_server.forecasting.health import Sensor
 from stm_server.forecasting.outlook import Outlook
+from stm_server.forecasting.pulse import Pulse
 from stm_server.forecasting.skill import Margin, Scorecard
 from stm_server.memory.world import family_of
 from stm_server.protocol.replies import Forecast
@@ -28,6 +29,10 @@ class State:
     """That of the scores."""
     started: float | None = None
     """The first time that the clock was set to. No sensor could have reported before."""
+    pulse: Pulse = field(default_factory=Pulse)
+    """Of all readings together."""
+    pulses: dict[str, Pulse] = field(default_factory=dict)
+    """By sensor."""
     outlooks: dict[str, Outlook] = field(default_factory=dict)
     sensors: dict[str, Sensor] = field(default_factory=dict)
     scorecards: dict[str, Scorecard] = field(default_factory=dict)

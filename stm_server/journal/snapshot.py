@@ -15,6 +15,7 @@ from stm_server.forecasting import Forecasts
 from stm_server.forecasting.health import Fault, Finding, Sensor
 from stm_server.forecasting.level import Level, Sample
 from stm_server.forecasting.outlook import Band, Outlook
+from stm_server.forecasting.pulse import Pulse
 from stm_server.forecasting.skill import SHARES, Issued, Margin, Scorecard, Skill
 from stm_server.forecasting.state import Guess
 from stm_server.hosted import HostedWorld
@@ -108,9 +109,12 @@ _SCORECARD = record(
     truths=mapping(Form(same, same), int),
 )
 _FINDING = record(Finding, "time", fault=optional(record(Fault, "status reason until")))
+_PULSE = record(Pulse, "newest covers heard")
 _FORECASTS = record(
     Forecasts,
     "interval started",
+    pulse=_PULSE,
+    pulses=mapping(_PULSE),
     sensors=mapping(record(Sensor, findings=array(_FINDING))),
     margins=mapping(mapping(record(Margin, "below above"), int)),
     left_out=mapping(mapping(table(Guess)), int),

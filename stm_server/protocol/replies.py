@@ -8,6 +8,7 @@ from pydantic import JsonValue
 
 from stm_server.protocol.arrays import Array
 from stm_server.protocol.base import Message, Source, unless_set
+from stm_server.protocol.feeds import FeedFault
 
 Cause = Literal["sensor", "peer"]
 
@@ -51,6 +52,8 @@ class Measured(Outcome):
     ids: list[int]
     archived: list[int]
     """Those too old to roll anything back."""
+    faults: tuple[FeedFault, ...] = unless_set(())
+    """What was left out, if anything."""
 
 
 class Joined(Message):

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import ConfigDict, Field, JsonValue, model_validator
 
 from stm_server.protocol.base import MAX_CELLS, MAX_SPAN, Batch, ByName, Duration, Message, Name, Number, Row, Size
+from stm_server.protocol.times import Zone
 
 UNDERCOUNT = 0.4
 """A sensor that counts under this share of each of its neighbours is faulty. An exit before it and an entrance after
@@ -138,6 +139,8 @@ class Settings(Message):
     clock: Literal["manual", "wall"] = "manual"
     origin: datetime | None = None
     """The date and time of world time 0."""
+    timezone: Zone | None = None
+    """Such as Europe/Berlin. With an origin, times are shown in it, and daily and weekly profiles keep to its clock."""
     watch: Batch[Name] = []
     """Variables to forecast besides those that are measured."""
     document: JsonValue = None
@@ -146,9 +149,11 @@ class Settings(Message):
     """Likewise, but only for a forecaster: what it learns from, besides the archive."""
 
     @model_validator(mode="after")
-    def _check_horizon(self) -> Self:
+    def _check(self) -> Self:
         if (self.horizon + self.max_lateness) / self.interval > MAX_SPAN:
             raise ValueError(f"horizon and max_lateness together may span at most {MAX_SPAN} intervals")
+        if self.timezone and self.origin and not 1900 < self.origin.year < 2200:
+            raise ValueError("with a timezone, origin must lie between 1900 and 2200")
         if len(self.watch) * self.horizon / self.interval > MAX_CELLS:
             raise ValueError(f"the watched variables may have at most {MAX_CELLS} intervals within the horizon")
         return self

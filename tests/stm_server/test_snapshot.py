@@ -21,6 +21,7 @@ HERE = Path(__file__).parent
 PASSING = {"decisions", "dictated", "spared"}
 DERIVED = {"rule_prefixes", "families", "rule", "threshold", "method", "prior", "persists", "trusted", "offsets"}
 DERIVED |= {
+    "priors",
     "followers",
     "compared",
     "upcoming",
