@@ -17,6 +17,8 @@ class Pulse:
     """The end of the newest reading."""
     covers: float = 0.0
     """Its length."""
+    counted: bool = False
+    """Whether the source counts. A value that an operator states is then no sign of life."""
     heard: list[float] = field(default_factory=list)
     """The last three times at which there was a newer one."""
 

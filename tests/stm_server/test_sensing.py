@@ -174,3 +174,26 @@ def test_outlooks_and_health_follow_from_the_measurements_that_stand(actions):
     twin.call(calls.Measure(items=standing))
     for query in (calls.GetValue(variable="x", time=rig.world.now + 200), calls.GetSensors()):
         assert rig.call(query) == twin.call(query)
+
+
+@pytest.mark.parametrize(("late_s", "rows_at_once"), [(0, 1), (600, 1), (4000, 1), (0, 6)])
+def test_a_sensor_that_is_always_late_is_silent_only_once_it_stops(late_s, rows_at_once):
+    rig, statuses, every_s = Rig(priors={"x": Prior(sensor="loop")}), [], 300 * rows_at_once
+    for now in range(9000, 27000, 20):
+        rig.clock(now)
+        if now <= 18000 and now % every_s == 0:
+            for end in range(now - late_s, now - late_s - every_s, -300):
+                rig.measure("x", count=30 + end % 7, start=end - 300, end=end)
+        statuses += [(now, sensor.status) for sensor in rig.call(calls.GetSensors()).items]
+    learned_at = 9000 + 2 * every_s
+    assert next(now for now, status in statuses if now >= learned_at and status != "ok") == 18020 + 3 * every_s
+
+
+@pytest.mark.parametrize(
+    ("origin", "days", "hours"), [("2027-03-27T00:00:00+01:00", 2, 6), ("2026-10-24T00:00:00", 2, 8)]
+)
+def test_a_daily_profile_keeps_to_the_local_clock(origin, days, hours):
+    peak = Profile(starts=[0, 7 * 3600, 8 * 3600], values=[100, 900, 100], period=86400)
+    rig = Rig(priors={"x": Prior(usual=peak)}, origin=origin, timezone="Europe/Berlin")
+    for day, expected in ((0, 7), (days, hours)):
+        assert [hour for hour in range(24) if rig.value("x", day * 86400 + hour * 3600).value == 900] == [expected]
