@@ -14,6 +14,8 @@ _REMEMBERED = 200
 """That choice weighs about this many forecasts. Beside a prior it is first made after `_TRIAL`. Beside a forecaster it
 waits for them all, or a quiet night would decide who forecasts the morning's jam."""
 _DECAY = 1 - 1 / _REMEMBERED
+_BEYOND_CHANCE = 1 - _REMEMBERED**-0.5
+"""A mean of that many errors is uncertain by about their size over the root of their number."""
 _WIDTH_STEP = 0.1
 ERROR_SMOOTHING = 0.2
 
@@ -50,12 +52,11 @@ class Skill(NamedTuple):
     widening: float = 1.0
 
     def share(self, untried: float) -> float:
-        """Among equals, the one nearest to what the simulators have until they are tried."""
+        """The best of six always looks a little better, so a forecaster yields only to one that is clearly so."""
         if self.samples < (_TRIAL if untried else _REMEMBERED):
             return untried
         least = min(self.losses)
-        best = [share for share, loss in zip(SHARES, self.losses, strict=True) if loss == least]
-        return best[0] if untried else best[-1]
+        return SHARES[self.losses.index(least)] if untried or least < _BEYOND_CHANCE * self.losses[-1] else 0.0
 
     def after(self, issued: Issued, truth: float) -> "Skill":
         error, hit = abs(issued.value - truth), issued.low <= truth <= issued.high

@@ -56,6 +56,18 @@ def test_simulators_that_claim_nothing_get_the_say_where_an_event_takes_them_out
     assert [row.value for row in rig.forecast("x")] == [5000, 1000]
 
 
+@pytest.mark.parametrize(("simulated", "share"), [(1004, 0), (1040, 1)])
+def test_beside_a_forecaster_simulators_earn_a_share_only_by_more_than_chance(simulated, share):
+    rig = Rig(horizon=60, threshold=1e6)
+    for minute in range(205):
+        rig.call(calls.PublishOutlooks(**rig._series("f", 60 * minute, 1), values={"x": [1000]}))
+        rig.call(calls.WriteSeries(**rig._series("w", 60 * minute, 1), values={"x": [simulated]}))
+        (row,) = rig.forecast("x")
+        rig.clock(60 * minute + 60)
+        rig.measure("x", 1100, start=60 * minute, end=60 * minute + 60)
+    assert row.weight == share
+
+
 def test_the_interval_under_way_is_forecast_whole():
     rig = Rig(priors={"x": USUAL}, threshold=1e6)
     rig.publish("w", "x", [600] * 30)
