@@ -77,7 +77,8 @@ def _week(history: History, start_s: float, end_s: float) -> tuple[Floats, Float
     coming = times + np.ceil((start_s // DAY_S * DAY_S - times) / WEEK_S) * WEEK_S
     # A profile repeats every week, and a holiday does not.
     calendar = history.calendar.model_copy(update={"holidays": ()}) if end_s - start_s > WEEK_S else history.calendar
-    week = history.usual_at(calendar.clocks_s(coming), calendar)
+    # It is laid out by the clock of the origin, and the server moves it when daylight saving changes.
+    week = history.usual_at(calendar.clock_s(0) + coming, calendar)
     firsts = np.arange(0, len(times), max(int(_PROFILE_STEP_S // history.interval_s), 1))
     return times[firsts], np.add.reduceat(week, firsts).T / np.diff(firsts, append=len(times))
 
