@@ -152,6 +152,7 @@ def make_plan(scenario: Scenario, live_origin: datetime | None = None) -> Plan:
         max_lateness=max(scenario.max_lateness, 2 * interval),
         clock="wall" if live else "manual",
         origin=origin,
+        timezone=past.calendar.timezone,
         watch=_watch(scenario, network, document, learned.priors),
         document=document.model_dump(mode="json", exclude_defaults=False),
         history=past.pack() if learns else None,
