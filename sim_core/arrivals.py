@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from sim_core.area import Area
 from sim_core.errors import InputError
-from sim_core.kernels.jit import Streams, exponential, inlined, kernel, streams, uniform
+from sim_core.kernels.jit import Streams, exponential, kernel, streams, uniform
+from sim_core.kernels.machine import helper
 from sim_core.kernels.sampling import poisson
 from sim_core.laws import Composite, Law, PoissonCounts, Recorded, ShiftedExponential, Tabulated
 
@@ -131,7 +132,7 @@ def _add_listed(
     return first, np.array(times)
 
 
-@inlined
+@helper
 def _count_before(times_s: NDArray[np.float64], time_s: float) -> int:
     """A binary search. NumPy's takes seconds to compile."""
     low, high = 0, len(times_s)
@@ -192,7 +193,7 @@ def _draw(
     return first, np.array(times)
 
 
-@inlined
+@helper
 def _add_counts(
     interval_s: float, random: Streams, start_s: float, until_s: float, mean_s: float, times: list[float]
 ) -> None:
@@ -205,7 +206,7 @@ def _add_counts(
             times.append(from_s + (nth + 0.5) * span_s / count)
 
 
-@inlined
+@helper
 def _add_headways(
     law: Any,
     points: _Table,
@@ -233,7 +234,7 @@ def _add_headways(
         process.work = max(process.work - past_fixed_s / work_s, 0.0)
 
 
-@inlined
+@helper
 def _start(law: Any, points: _Table, process: Any, random: Streams, start_s: float, mean_s: float) -> float:
     """Begin some way before `start_s`: at a repeat of the recording, or else at a random time."""
     process.started = 1
@@ -245,7 +246,7 @@ def _start(law: Any, points: _Table, process: Any, random: Streams, start_s: flo
     return start_s - _WARM_UP * (1 + uniform(random, 0)) * mean_s
 
 
-@inlined
+@helper
 def _next_headway(law: Any, points: _Table, process: Any, random: Streams) -> None:
     process.fixed_s = 0.0
     if law.kind == _SHIFTED:
@@ -263,7 +264,7 @@ def _next_headway(law: Any, points: _Table, process: Any, random: Streams) -> No
         process.work = _look_up(points, law.first, law.end, law.kind == _LINES, uniform(random, 0))
 
 
-@inlined
+@helper
 def _look_up(points: _Table, first: int, end: int, interpolate: bool, draw: float) -> float:
     at = first
     while at + 1 < end and draw >= points[at, 1]:

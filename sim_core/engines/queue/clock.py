@@ -6,7 +6,8 @@ from sim_core.engines.queue.junctions import serve
 from sim_core.engines.queue.model import NONE, Model
 from sim_core.engines.windows import LONG_AGO
 from sim_core.events import Events, next_time, no_events, schedule, take_next
-from sim_core.kernels.jit import inlined, kernel
+from sim_core.kernels.jit import kernel
+from sim_core.kernels.machine import helper
 from sim_core.kernels.records import Table
 
 
@@ -49,7 +50,7 @@ def by_events(m: Model, arrivals_s: Table, start: int, until: int) -> None:
                     _book(events, booked, other, due[other])
 
 
-@inlined
+@helper
 def _book(events: Events, booked: Table, junction: int, tick: int) -> None:
     if tick < booked[junction]:
         booked[junction] = tick
