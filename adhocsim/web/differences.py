@@ -123,7 +123,7 @@ def route_difference(route: Sequence[Link], branch: Branch, usual: Mapping[str, 
             series = getattr(branch.variables[name], side) if name in branch.variables else usual[name]
             known = ((start, kmh) for start, kmh in zip(departures, series, strict=True) if kmh is not None)
             legs.append((link, [Speed(start, start + branch.step, kmh, kmh, kmh) for start, kmh in known]))
-        return [travel_time(legs, depart).seconds for depart in departures]
+        return [travel_time(legs, depart).legs[-1].leave - depart for depart in departures]
 
     base, changed = seconds("base"), seconds("changed")
     worst = max(range(branch.steps), key=lambda i: abs(changed[i] - base[i]))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
 
-from adhocsim.web import controls, gridlocks, what_ifs
+from adhocsim.web import alerts, conditions, controls, geojson, gridlocks, jams, webhooks, what_ifs
 from adhocsim.web.incidents import Incident
 from adhocsim.web.networks import LONGEST_ROUTE, Networks, find_route
 from adhocsim.web.travel import Speed, TravelTime, travel_time
@@ -16,7 +16,6 @@ from stm_server.http.routes import Key, World
 from stm_server.hub import Hub
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import Name
-from stm_server.protocol.errors import InvalidError
 
 ROLES: dict[str, Role] = {
     "POST /incidents": "sensor",
@@ -29,8 +28,12 @@ ROLES: dict[str, Role] = {
 
 def routes(hub: Hub, networks: Networks) -> APIRouter:
     router = APIRouter(prefix="/v1/worlds/{world}")
-    for part in (controls, gridlocks, what_ifs):
+    for part in (controls, geojson, gridlocks, what_ifs):
         router.include_router(part.routes(hub, networks))
+    board, hooks = jams.JamBoard(hub, networks), webhooks.Webhooks(hub)
+    watch = alerts.Watch(hub, networks, board, hooks)
+    for more in (jams.routes(board), alerts.routes(watch), webhooks.routes(hooks, watch.messages)):
+        router.include_router(more)
 
     @router.post("/incidents")
     async def post_incident(world: World, incident: Incident, request: Request, key: Key = None) -> replies.Measured:
@@ -53,13 +56,14 @@ def routes(hub: Hub, networks: Networks) -> APIRouter:
         depart: Annotated[float | None, Query(allow_inf_nan=False, description="By default, now.")] = None,
     ) -> TravelTime:
         """Forecast the time along a route, taking each link at the speed that it will have on arrival."""
-        links = find_route(await networks.need(world), link)
+        network = await networks.need(world)
+        links = find_route(network, link)
         state = await hub.call(world, calls.GetWorld())
         depart = state.now if depart is None else depart
-        earliest, latest = state.now - state.max_lateness, state.now + state.horizon
-        if not earliest <= depart <= latest:
-            raise InvalidError(f"depart: speeds are known from {earliest:g} to {latest:g}; choose a time in between")
-        return travel_time([(item, await _speeds(hub, state, item, depart)) for item in links], depart)
+        conditions.check_known("depart", depart, state)
+        trip = travel_time([(item, await _speeds(hub, state, item, depart)) for item in links], depart)
+        restrictions = await conditions.restrictions(hub, world, network)
+        return trip.barred_by(lambda leg: leg.link in conditions.closed_at(leg.enter, restrictions))
 
     return router
 

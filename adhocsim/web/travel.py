@@ -1,8 +1,8 @@
 """Travel time: a vehicle walks a route through the forecast speeds, meeting each link when it gets there."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple, Self
 
 from sim_core.network import Link
 from stm_server.protocol.base import Message
@@ -37,13 +37,22 @@ class Leg(Message):
 
 class TravelTime(Message):
     depart: float
-    seconds: float
-    low: float
-    high: float
+    seconds: float | None
+    low: float | None
+    high: float | None
     """`low` and `high` are the times with every link at the fast, and at the slow, edge of its 90% band."""
     free_flow_seconds: float
     length_m: float
     legs: list[Leg]
+    closed: str | None = None
+    """The first link that is closed when the vehicle gets to it. Then there are no times, and the legs end there."""
+
+    def barred_by(self, is_closed: Callable[[Leg], bool]) -> Self:
+        for place, leg in enumerate(self.legs):
+            if is_closed(leg):
+                no_times = dict.fromkeys(("seconds", "low", "high"))
+                return self.model_copy(update=no_times | {"legs": self.legs[:place], "closed": leg.link})
+        return self
 
 
 def travel_time(route: Sequence[tuple[Link, Sequence[Speed]]], depart: float) -> TravelTime:

@@ -20,6 +20,7 @@ _ROLES: dict[str, Role] = {
     "POST /past": "viewer",
     "POST /measurements": "sensor",
     "DELETE /measurements": "sensor",
+    "POST /feed": "sensor",
     "POST /processes": "simulator",
     "DELETE /processes": "simulator",
     "POST /releases": "simulator",
@@ -33,6 +34,7 @@ _ROLES: dict[str, Role] = {
     "POST /tasks": "simulator",
     "POST /branches": "operator",
     "DELETE /branches": "operator",
+    "GET /webhooks": "admin",
 }
 """By method and the first step of the path under a world. Any other GET needs a viewer, and all else an admin."""
 

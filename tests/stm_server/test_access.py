@@ -26,7 +26,7 @@ CHANGES = {
 }
 OPERATORS = {"post /branches", "delete /branches", "post /controls", "post /what-ifs", "delete /what-ifs/{id}"}
 OPERATORS |= {"post /what-ifs/{id}/apply"}
-ADMIN_ONLY = {"put ", "delete ", "put /clock"}
+ADMIN_ONLY = {"put ", "delete ", "put /clock", "post /webhooks", "get /webhooks", "delete /webhooks/{id}"}
 
 
 def bearer(name):

@@ -1,0 +1,194 @@
+"""Finds jams in the speeds of links, and follows each through time."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from sim_core.network import JAMMED_SHARE, Network
+
+Floats = NDArray[np.float64]
+Links = list[int] | slice
+_ALL = slice(None)
+
+POSSIBLE = 0.25
+"""A jam is told of from this probability."""
+_LIKELY = 0.5
+_SIGNAL_SHARE = 0.3
+"""Of its free speed, under which a link that ends at a signal is slow."""
+_LEAST_DELAY_S = 50.0
+"""Both are about where the Highway Capacity Manual's level of service F begins: on a street, and at a give-way line."""
+_FAST_KMH = 80.0
+_LEAST_FAST_M = 200.0
+"""Nobody slows down on a fast road as a matter of course, so this much of it is a jam whatever the delay."""
+_GAP_M = 1000.0
+"""A link up to this long does not part two slow ones, if it is fast or nothing is known of it."""
+_STANDSTILL_KMH = 1.0
+"""Keeps a delay finite."""
+_LULL_S = 300.0
+"""A jam that is back within this time is the same one, and one that lasts less is not forecast."""
+
+
+class Stretch(NamedTuple):
+    """A jam in one interval. Links are given by their number."""
+
+    links: frozenset[int]
+    route: tuple[int, ...]
+    """The way through its worst link, from tail to head. The length and the delay are along this."""
+    worst: int
+    worst_kmh: float
+    length_m: float
+    delay_s: float
+    chance: float
+    clears_kmh: float
+    """The speed of the worst link at which it would no longer be a jam, if the others sped up alike."""
+
+
+Track = dict[int, Stretch]
+"""One jam, by interval."""
+
+
+class JamFinder:
+    """Arrays follow the network's links, and are NaN where nothing is known."""
+
+    def __init__(self, network: Network) -> None:
+        links = network.links
+        self.index = index = {link.id: i for i, link in enumerate(links)}
+        signals = [network.node[link.target].signal for link in links]
+        self._cycle_s = np.array([signal.cycle_s if signal else 0.0 for signal in signals])
+        self._length_m = np.array([link.length_m for link in links])
+        self._free_kmh = np.array([link.speed_kmh for link in links])
+        self._fast = (self._free_kmh >= _FAST_KMH) & (self._cycle_s == 0)
+        self.level_kmh = self._free_kmh * np.where(self._cycle_s > 0, _SIGNAL_SHARE, JAMMED_SHARE)
+        """Under which each link is slow."""
+        pairs = [(index[turn.source], index[turn.target]) for turn in network.turns if turn.direction != "back"]
+        self._sources, self._targets = np.array(pairs, np.intp).reshape(-1, 2).T
+        self.ahead: list[list[int]] = [[] for _ in links]
+        self._behind: list[list[int]] = [[] for _ in links]
+        for source, target in pairs:
+            self.ahead[source].append(target)
+            self._behind[target].append(source)
+
+    def delays_s(self, speeds_kmh: Floats, links: Links = _ALL) -> Floats:
+        """The time lost on each link against its free speed."""
+        pace = 1 / np.maximum(speeds_kmh, _STANDSTILL_KMH) - 1 / self._free_kmh[links]
+        return np.fmax(3.6 * self._length_m[links] * pace, 0.0)
+
+    def looking_back(self, links: list[int], speeds_kmh: Floats, step_s: float) -> Iterator[bool]:
+        """For each interval of these links' speeds, from the last to the first, whether there was a jam on them."""
+        column = self._free_kmh.copy()
+        for speeds in self.steadied(speeds_kmh, step_s, links).T[::-1]:
+            column[links] = speeds
+            yield bool((column < self.level_kmh).any() and self.stretches(column))
+
+    def steadied(self, speeds_kmh: Floats, step_s: float, links: Links = _ALL) -> Floats:
+        """[link, interval]. On streets, the median over two cycles, so that a red light is no jam."""
+        reach = min(round(self._cycle_s.max(initial=0) / step_s), speeds_kmh.shape[1])
+        padded = np.pad(speeds_kmh, ((0, 0), (reach, reach)), constant_values=np.nan)
+        windows = np.sort(sliding_window_view(padded, 2 * reach + 1, axis=1))  # What is unknown goes last.
+        medians = np.take_along_axis(windows, (~np.isnan(windows)).sum(axis=2, keepdims=True) // 2, axis=2)[..., 0]
+        return np.where(self._fast[links, None] | np.isnan(speeds_kmh), speeds_kmh, medians)
+
+    def stretches(self, speeds_kmh: Floats, chances: Floats | None = None) -> list[Stretch]:
+        """The jams of one interval. `chances` are those of being under `JAMMED_SHARE` of the free speed."""
+        chance = (speeds_kmh < self.level_kmh).astype(float)
+        if chances is not None:
+            stated = np.where(self._cycle_s > 0, chance * chances, chances)
+            chance = np.where(np.isnan(chances), chance, stated)
+        slow = chance >= POSSIBLE
+        after, before = np.zeros((2, len(slow)), bool)
+        after[self._targets[slow[self._sources]]] = before[self._sources[slow[self._targets]]] = True
+        gaps = after & before & (self._length_m <= _GAP_M) & (self._fast | np.isnan(speeds_kmh))
+        delays_s = self.delays_s(speeds_kmh)
+        groups = self._groups(set(np.flatnonzero(slow | gaps).tolist()))
+        return [found for group in groups if (found := self._stretch(group, speeds_kmh, delays_s, chance))]
+
+    def _groups(self, left: set[int]) -> Iterator[list[int]]:
+        while left:
+            group = [left.pop()]
+            for link in group:
+                joined = left.intersection((*self.ahead[link], *self._behind[link]))
+                left -= joined
+                group += joined
+            yield group
+
+    def _stretch(self, group: list[int], speeds_kmh: Floats, delays_s: Floats, chance: Floats) -> Stretch | None:
+        if delays_s[group].sum() < _LEAST_DELAY_S and not self._fast[group].any():
+            return None
+        best = float(chance[group].max())
+        core = {link for link in group if chance[link] >= min(best, _LIKELY)}
+        worst = max(core, key=lambda link: (delays_s[link], link))
+        route = self._route(worst, set(group), delays_s)
+        inside = [place for place, link in enumerate(route) if link in core]
+        route = route[inside[0] : inside[-1] + 1]
+        length_m, delay_s = self._length_m[route], float(delays_s[route].sum())
+        worst_kmh, clears_kmh = float(np.fmax(speeds_kmh[worst], _STANDSTILL_KMH)), float(self.level_kmh[worst])
+        if length_m[self._fast[route]].sum() < _LEAST_FAST_M:
+            # Half a cycle is the most that a driver waits, on average, at a signal that clears its queue.
+            least_s = _LEAST_DELAY_S + self._cycle_s[route].sum() / 2
+            if delay_s < least_s:
+                return None
+            free_s = (3.6 * length_m / self._free_kmh[route]).sum()
+            faster = (free_s + delay_s) / (free_s + least_s)
+            clears_kmh = min(clears_kmh, float(worst_kmh * faster))
+        links = frozenset((*core, *route))
+        return Stretch(links, tuple(route), worst, worst_kmh, float(length_m.sum()), delay_s, best, clears_kmh)
+
+    def _route(self, through: int, left: set[int], delays_s: Floats) -> list[int]:
+        """At each fork, by the link with more delay."""
+        route = [through]
+        left.remove(through)
+        for onward in (self._behind, self.ahead):
+            route.reverse()
+            while choices := left.intersection(onward[route[-1]]):
+                route.append(max(choices, key=lambda link: (delays_s[link], link)))
+                left.remove(route[-1])
+        return route
+
+
+def follow(intervals: Sequence[Sequence[Stretch]], step_s: float) -> list[Track]:
+    """The jams of the first interval, for as long as each lasts, and then those that arise by themselves."""
+    tracks: list[Track] = [{0: stretch} for stretch in intervals[0]]
+    for number, stretches in enumerate(intervals[1:], 1):
+        heirs: set[Stretch] = set()
+        kin: set[Stretch] = set()
+        for track in tracks:
+            if not track or number - (last := max(track)) > lull(step_s):
+                continue
+            if parts := [stretch for stretch in stretches if stretch.links & track[last].links]:
+                kin.update(parts)
+                track[number] = heir = max(parts, key=lambda stretch: stretch.delay_s)
+                if heir in heirs and 0 not in track:
+                    track.clear()  # It is only the growth of an older one.
+                heirs.add(heir)
+        tracks += [{number: stretch} for stretch in stretches if stretch not in kin]
+    least = min(lull(step_s), math.ceil(len(intervals) / 2))
+    return [_likely_part(track) for track in tracks if 0 in track or len(track) >= least]
+
+
+def lull(step_s: float) -> int:
+    """How many intervals in a row without a jam end it."""
+    return math.ceil(_LULL_S / step_s)
+
+
+def _likely_part(track: Track) -> Track:
+    """A jam that is likely at some time is told of for those times. Any other, for as long as it is possible."""
+    return {number: stretch for number, stretch in track.items() if stretch.chance >= _LIKELY} or track
+
+
+def is_present(track: Track) -> bool:
+    return 0 in track and track[0].chance >= _LIKELY
+
+
+def lasted(looking_back: Iterable[bool], step_s: float) -> int:
+    """For how many intervals a present jam has been there, lulls included."""
+    count = 0
+    for back, jammed in enumerate(looking_back, 1):
+        if jammed:
+            count = back
+        elif back - count >= lull(step_s):
+            break
+    return count
