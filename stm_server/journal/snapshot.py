@@ -109,7 +109,7 @@ _SCORECARD = record(
     truths=mapping(Form(same, same), int),
 )
 _FINDING = record(Finding, "time", fault=optional(record(Fault, "status reason until")))
-_PULSE = record(Pulse, "newest covers heard")
+_PULSE = record(Pulse, "newest covers counted heard")
 _FORECASTS = record(
     Forecasts,
     "interval started",
