@@ -11,12 +11,14 @@ from stm_server.memory.measurements import end_of
 from stm_server.memory.transitions import apply
 from stm_server.memory.world import World
 from stm_server.posters import Posters
-from stm_server.protocol import calls
+from stm_server.protocol import calls, peers
 from stm_server.protocol.base import Message
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import DeniedError
 
-CALLS: dict[str, type[Call[Any]]] = {kind.route: kind for kind in vars(calls).values() if hasattr(kind, "route")}
+CALLS: dict[str, type[Call[Any]]] = {
+    kind.route: kind for kind in (*vars(calls).values(), *peers.CALLS) if hasattr(kind, "route")
+}
 """Every kind of call, by its route."""
 
 
@@ -91,7 +93,7 @@ class HostedWorld:
         for report in call.items if isinstance(call, calls.Measure) else ():
             if report.count is None and (variable := world.variables.get(report.variable)) and variable.measured:
                 start = world.now if report.start is None else report.start
-                old = variable.measured.posted.get((False, start, report.end))
+                old = variable.measured.posted.get((False, start, report.end, None))
                 if old and end_of(old) > world.now and old.value != report.value:
                     yield old.id
 

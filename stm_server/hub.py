@@ -109,6 +109,8 @@ class Hub:
         self.journal = journal
         self.listeners: list[Callable[[World, Event], None]] = []
         """Each is told of every event as it happens."""
+        self.observers: list[Callable[[World, Call[Any]], None]] = []
+        """Each is told of every call that has changed a world, before the next is carried out."""
         self.permit: Callable[[str, Call[Any]], None] = lambda caller, call: None
         """Raises `DeniedError` for a call that its caller's token does not reach."""
         worlds = journal.worlds if journal else {"default": HostedWorld.blank("default")}
@@ -224,6 +226,8 @@ class Hub:
         if self.journal:
             self.journal.save(hosted)
         self._hosts[name] = _Host(hosted)
+        for observer in self.observers:
+            observer(hosted.world, order.call)
         return reply
 
     async def _catch_up(self, host: _Host) -> None:
@@ -345,6 +349,8 @@ class Hub:
                     host.awaited_since.pop(event.data["name"], None)
             for listener in self.listeners:
                 listener(host.world, event)
+        for observer in self.observers:
+            observer(host.world, order.call)
         return reply
 
 

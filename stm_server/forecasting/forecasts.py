@@ -16,7 +16,7 @@ from stm_server.memory.cascade import Shift, cascade
 from stm_server.memory.forecasting import Forecasting, Spans
 from stm_server.memory.transitions import caller_of
 from stm_server.memory.world import EVER, World
-from stm_server.protocol import calls, replies
+from stm_server.protocol import calls, peers, replies
 from stm_server.protocol.base import Message
 from stm_server.protocol.settings import Prior
 
@@ -114,6 +114,8 @@ class Forecasts(State, Forecasting):
     def answer(self, world: World, call: calls.Call[Any]) -> Message:
         if isinstance(call, calls.PublishOutlooks):
             return self._publish(world, call)
+        if isinstance(call, peers.TakeOutlooks):
+            return self._take(world, call)
         return answers.answer(call, self, world)
 
     def _publish(self, world: World, call: calls.PublishOutlooks) -> replies.Outcome:
@@ -132,6 +134,21 @@ class Forecasts(State, Forecasting):
         # Outlooks come from outside the simulators' cycles, as measurements do.
         world.cascade += 1
         return replies.Outcome(rollbacks=cascade(world, shifts.values()))
+
+    def _take(self, world: World, call: peers.TakeOutlooks) -> replies.Outcome:
+        """A variable has one publisher at a time. A linked memory does not displace another."""
+        world.check_room(state.variable for state in call.states)
+        publisher, shifts = peers.WRITER + call.memory, []
+        for state in call.states:
+            outlook = self._outlook(world, state.variable)
+            if outlook.publisher == publisher or not outlook.published:
+                starts, ends = ([piece[i] for piece in state.pieces] for i in (0, 1))
+                outlook.publisher = publisher
+                outlook.published.splice(state.since, math.inf, starts, ends, [Band(*p[2:]) for p in state.pieces])
+                world.origins[state.variable] = replies.Origin(memory=call.memory, rollback=None)
+                shifts.append(Shift(world.variables[state.variable], state.since, math.inf, "sensor"))
+        world.cascade += 1
+        return replies.Outcome(rollbacks=cascade(world, shifts))
 
     def _withdraw(self, world: World, process: str, start: float) -> list[Shift]:
         own = {name: outlook for name, outlook in self.outlooks.items() if outlook.publisher == process}

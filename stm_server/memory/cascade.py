@@ -49,9 +49,9 @@ def cascade(world: World, shifts: Iterable[Shift], refuted: Iterable[Verdict] = 
         for order in sorted(orders, key=lambda order: (order.verdict.time, order.cause != "sensor")):
             earliest.setdefault(order.verdict.process, order)
         withdrawn: list[Shift] = []
-        for name in sorted(earliest.keys() - world.spared):
+        for name in sorted((earliest.keys() & world.processes.keys()) - world.spared):
             rollback = _numbered(world, earliest[name])
-            if rollback.parent is not None and _dispute(world, rollback).returns > MOST_RETURNS:
+            if rollback.follows_another and _dispute(world, rollback).returns > MOST_RETURNS:
                 _damp(world, name)
             else:
                 rollbacks.append(rollback)
@@ -89,7 +89,7 @@ def _dispute(world: World, rollback: Rollback) -> Dispute:
     before = process.disputes.get((rollback.variable, rollback.time)) if process.cascade == world.cascade else None
     if before is None or gap < _CLOSER * before.gap:
         return Dispute(gap, 0)
-    return Dispute(before.gap, before.returns + (rollback.parent is not None))
+    return Dispute(before.gap, before.returns + rollback.follows_another)
 
 
 def _damp(world: World, name: str) -> None:
@@ -119,7 +119,10 @@ def reopen(world: World) -> list[Shift]:
 
 def _numbered(world: World, order: _Order) -> Rollback:
     number = world.rollbacks[-1].id + 1 if world.rollbacks else 1
-    return Rollback(id=number, at=world.now, cause=order.cause, parent=order.parent, **order.verdict._asdict())
+    origin = world.origins.get(order.verdict.variable) if order.parent is None else None
+    return Rollback(
+        id=number, at=world.now, cause=order.cause, parent=order.parent, origin=origin, **order.verdict._asdict()
+    )
 
 
 def roll_back(world: World, rollback: Rollback) -> list[Shift]:
@@ -156,6 +159,8 @@ def roll_back(world: World, rollback: Rollback) -> list[Shift]:
             variable.before_rollback = variable.estimates.copy()
             if holds:
                 variable.held = Awaited(rollback.id, time, end)
+        elif variable.held and not variable.held.rollback:  # So far, only a linked memory was awaited.
+            variable.held.rollback = rollback.id
         variable.awaited.setdefault(process.name, Awaited(rollback.id, time, end))
         process.awaited.add(name)
         variable.write(process.name, time, end)

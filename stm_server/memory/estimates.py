@@ -14,6 +14,7 @@ from stm_server.memory.packed import Estimate, Packed
 from stm_server.memory.reading import Reading
 from stm_server.memory.timeline import Timeline
 from stm_server.protocol.arrays import Floats
+from stm_server.protocol.peers import WRITER
 
 
 @dataclass(slots=True)
@@ -104,6 +105,8 @@ def _blend(method: str, asker: tuple[str, ...], writers: list[str], table: Float
     values, spreads, weights, _ = table.transpose(2, 0, 1)
     present = weights > 0
     count = present.sum(axis=0)
+    # A linked memory stands for as many writers as its weight says.
+    many = np.where([[method == "mean" and writer.startswith(WRITER)] for writer in writers], weights, present)
     if method == "median":
         middle = np.array([(count - 1) // 2, count // 2])
         value = np.take_along_axis(np.sort(np.where(present, values, np.inf), axis=0), middle, 0).mean(axis=0)
@@ -111,8 +114,9 @@ def _blend(method: str, asker: tuple[str, ...], writers: list[str], table: Float
         drawn = [writers.index(_draw(asker, list(compress(writers, piece)))) for piece in present.T]
         value = values[drawn, range(len(drawn))]
     else:
-        value = _total(values * weights) / _total(weights) if method == "weighted_mean" else _total(values) / count
-    return value, np.sqrt(_total(spreads**2 + present * (values - value) ** 2) / count)
+        shares = weights if method == "weighted_mean" else many
+        value = _total(values * shares) / _total(shares)
+    return value, np.sqrt(_total(many * (spreads**2 + (values - value) ** 2)) / _total(many))
 
 
 def _total(rows: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import ValidationError
 
-from stm_server.memory import fossils, queries
+from stm_server.memory import fossils, peers, queries
 from stm_server.memory.cascade import Shift, admit, cascade, drop_reads, release, reopen
 from stm_server.memory.forecasting import Spans
 from stm_server.memory.measurements import HOUR, Measurements, end_of
@@ -22,6 +22,7 @@ from stm_server.protocol.arrays import Floats
 from stm_server.protocol.base import MAX_PROCESSES, Message
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError
+from stm_server.protocol.peers import TakeMeasurements
 from stm_server.protocol.settings import Settings
 
 _COLLECT_EVERY_S = 300.0
@@ -32,7 +33,7 @@ def apply(world: World, call: Call[Reply], key: str | None = None) -> Reply:
     if not call.mutates:
         answer: Reply = queries.answer(call, world)  # type: ignore[assignment]
         return answer
-    world.decisions = []
+    world.decisions, world.origins = [], {}
     key = key and f"{call.route} {key}"
     if key and key in world.replies:
         return call.reply_type().model_validate_json(world.replies[key])
@@ -45,6 +46,10 @@ def apply(world: World, call: Call[Reply], key: str | None = None) -> Reply:
 @singledispatch
 def _transition(call: Call[Any], world: World) -> Message:
     return world.forecasting.answer(world, call)
+
+
+_transition.register(peers.take_estimates)
+_transition.register(peers.mark_peer)
 
 
 @_transition.register
@@ -285,7 +290,10 @@ def _measure(call: calls.Measure, world: World) -> replies.Measured:
         if report.end is not None and report.end - start < 0.001:
             raise InvalidError(f"measurement {place + 1}: end ({report.end:g}) must be after start ({start:g})")
     world.check_room(report.variable for report in call.items)
-    stored = [_store(world, report) for report in call.items]
+    memory = call.memory if isinstance(call, TakeMeasurements) else None
+    if memory:
+        world.origins = dict.fromkeys((r.variable for r in call.items), replies.Origin(memory=memory, rollback=None))
+    stored = [_store(world, report, memory) for report in call.items]
     news = [filed.standing for filed in stored if filed.is_new]
     changed: dict[str, tuple[float, float]] = {}
     for measurement in news:
@@ -318,16 +326,17 @@ class _Filed(NamedTuple):
     """What it corrects."""
 
 
-def _store(world: World, report: calls.Report) -> _Filed:
+def _store(world: World, report: calls.Report, memory: str | None) -> _Filed:
     variable = world.variable(report.variable)
     measured = variable.measured = variable.measured or Measurements()
     start = world.now if report.start is None else report.start
-    old = measured.posted.get((report.count is not None, start, report.end))
+    old = measured.posted.get((report.count is not None, start, report.end, memory))
     if old and old.revision > report.revision:
         return _Filed(old, False)
     world.last_measurement += old is None
     number = old.id if old else world.last_measurement
-    measurement = world.measurements[number] = replies.Measurement(**dict(report) | {"id": number, "start": start})
+    measurement = replies.Measurement(**dict(report) | {"id": number, "start": start}, memory=memory)
+    world.measurements[number] = measurement
     measured.add(measurement)
     world.families.setdefault(family_of(variable.name), set()).add(variable.name)
     return _Filed(measurement, True, old if old and _amount(old) != _amount(measurement) else None)

@@ -48,6 +48,8 @@ class Variable:
     before_rollback: Estimates | None = None
     held: Awaited | None = None
     """While set, readers see `before_rollback`. It spans what changed meanwhile, and names the first cause."""
+    unheard: frozenset[str] = frozenset()
+    """The linked memories among its writers that are cut off. This is not stored, since a restart cuts all off."""
 
     # Derived from the world's settings by `configure`.
     rule: Rule = _PLAIN_RULE
@@ -85,6 +87,8 @@ class Variable:
         return not (self.estimates.by_writer or self.reads or self.measured or self.awaited or self.outlook)
 
     def is_stale(self, time: float) -> bool:
+        if self.unheard and not self.unheard.isdisjoint(self.shown.by_writer):
+            return True
         return self.held is not None and time >= self.held.start
 
     def write(

@@ -12,7 +12,7 @@ from stm_server.memory.rules import judge_readers
 from stm_server.memory.variable import Variable
 from stm_server.protocol.base import MAX_VARIABLES
 from stm_server.protocol.errors import LimitError, NotFoundError, RolledBackError
-from stm_server.protocol.replies import Event, Measurement, Rollback, frontier
+from stm_server.protocol.replies import Event, Measurement, Origin, Rollback, frontier
 from stm_server.protocol.settings import Settings
 
 KEPT = 5_000
@@ -90,6 +90,8 @@ class World:
 
     # Of the present call only.
     decisions: list[Decision] = field(default_factory=list)
+    origins: dict[str, Origin] = field(default_factory=dict)
+    """For the variables that a linked memory has changed."""
     dictated: list[Decision] | None = None
     """What was decided when the call was first made. If it is given, nobody is judged again."""
     spared: frozenset[str] = frozenset()

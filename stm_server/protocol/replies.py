@@ -16,6 +16,14 @@ COVERAGE = 0.9
 """The share of outcomes that a band is meant to hold."""
 
 
+class Origin(Message):
+    """The linked memory that a change came from."""
+
+    memory: str
+    rollback: int | None
+    """The rollback there that led to it."""
+
+
 class Rollback(Message):
     """At world time `at`, `process` went back to `time`."""
 
@@ -33,6 +41,12 @@ class Rollback(Message):
     """What the process had read, or, if refuted, written."""
     became: float | None
     tolerance: float
+    origin: Origin | None = unless_set()
+
+    @property
+    def follows_another(self) -> bool:
+        """Whether a rollback led to it, here or in a linked memory."""
+        return self.parent is not None or bool(self.origin and self.origin.rollback)
 
 
 class Rollbacks(Message):
@@ -141,6 +155,8 @@ class Measurement(Message):
     start: float
     end: float | None
     revision: int
+    memory: str | None = unless_set()
+    """The linked memory that it was posted to."""
 
 
 class Measurements(Message):
@@ -235,5 +251,5 @@ class Past(Message):
 
 class Event(Message):
     id: int
-    kind: Literal["rollback", "measurement", "clock", "process", "sensor", "settings", "alert"]
+    kind: Literal["rollback", "measurement", "clock", "process", "sensor", "settings", "alert", "peer"]
     data: dict[str, Any]

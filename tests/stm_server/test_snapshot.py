@@ -18,7 +18,7 @@ from stm_server.protocol.errors import DeniedError, RolledBackError
 from tests.stm_server.busy_world import configure, drive, everything_visible
 
 HERE = Path(__file__).parent
-PASSING = {"decisions", "dictated", "spared"}
+PASSING = {"decisions", "dictated", "origins", "unheard", "spared"}
 DERIVED = {"rule_prefixes", "families", "rule", "threshold", "method", "prior", "persists", "trusted", "offsets"}
 DERIVED |= {
     "priors",
