@@ -8,7 +8,7 @@ from pydantic import JsonValue
 
 from stm_server.forecasting import Forecasts
 from stm_server.memory.measurements import end_of
-from stm_server.memory.transitions import apply
+from stm_server.memory.transitions import apply, first_reply, remember_reply
 from stm_server.memory.world import World
 from stm_server.posters import Posters
 from stm_server.protocol import calls, peers
@@ -41,8 +41,8 @@ class HostedWorld:
     """What `Keep` has been given."""
 
     @classmethod
-    def blank(cls, name: str) -> Self:
-        return cls(World(name, Forecasts()))
+    def blank(cls, name: str, last_event: int = 0) -> Self:
+        return cls(World(name, Forecasts(), last_event=last_event))
 
     @property
     def forecasts(self) -> Forecasts:
@@ -64,12 +64,15 @@ class HostedWorld:
 
     def apply(self, order: Order[Reply]) -> Reply:
         self.check(order)
-        call, key, caller = order
+        call, key, caller = order.call, _own_key(order), order.caller
         if isinstance(call, calls.Keep):
             return cast(Reply, self._keep(call))
+        if isinstance(call, calls.Conclude):
+            self.world.decisions = []
+            remember_reply(self.world, f"{calls.Measure.route} {key}", call.reply)
+            return cast(Reply, Message())
         next_measurement = self.world.last_measurement + 1
-        # Each caller has its own keys, so that none can fetch or forestall another's reply.
-        reply = apply(self.world, call, key and f"{caller or ''}\n{key}")
+        reply = apply(self.world, call, key)
         if self.world.last_measurement >= next_measurement:
             self.posters.add(next_measurement, caller, self.world.measurements)
         elif isinstance(call, calls.Join) and caller and call.name in self.world.processes:
@@ -77,6 +80,10 @@ class HostedWorld:
         elif isinstance(call, calls.Leave) and call.process not in self.world.processes:
             self.owners.pop(call.process, None)
         return reply
+
+    def first_reply(self, order: Order[Reply]) -> Reply | None:
+        """If the order is a repeat."""
+        return first_reply(self.world, order.call, _own_key(order))
 
     def _keep(self, call: calls.Keep) -> Message:
         self.world.decisions = []
@@ -106,3 +113,8 @@ class HostedWorld:
             case calls.AntiWrite() if call.id in self.world.writes:
                 return self.world.writes[call.id][0]
         return None
+
+
+def _own_key(order: Order[Any]) -> str | None:
+    """Each caller has its own keys, so that none can fetch or forestall another's reply."""
+    return order.key and f"{order.caller or ''}\n{order.key}"

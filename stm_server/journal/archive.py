@@ -4,10 +4,12 @@ import math
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydantic_core import from_json, to_json
 
+from stm_server.journal.writer import Change
+from stm_server.journal.writer import Row as Row
 from stm_server.memory.measurements import end_of
 from stm_server.protocol.calls import Report
 from stm_server.protocol.replies import Forecast, Measurement
@@ -15,15 +17,6 @@ from stm_server.protocol.replies import Forecast, Measurement
 MEASUREMENT_COLUMNS = ("variable", "start", "end", "value", "count", "revision")
 FORECAST_COLUMNS = ("issued_at", "variable", "start", "end", "value", "low", "high")
 _PAGE_ROWS = 1000
-
-Row = tuple[Any, ...]
-
-
-class Change(NamedTuple):
-    """A statement to run for each row. Running a sequence of changes again, after a crash, ends in the same state."""
-
-    sql: str
-    rows: Iterable[Row]
 
 
 class Selection(NamedTuple):
@@ -77,11 +70,15 @@ def issued(world: str, forecast: Forecast) -> Change:
 
 
 def expired(world: str, before: float) -> list[Change]:
+    """Each deletes a page at most, and is to be repeated until it deletes nothing."""
     # A value without an end is over once a later one has replaced it.
     held = 'measurements WHERE world = ?1 AND "end" = 9e999 AND start <= ?2'
+    key = '"end", start, variable, counted'
     statements = (
-        "DELETE FROM forecasts WHERE world = ?1 AND issued_at < ?2",
-        'DELETE FROM measurements WHERE world = ?1 AND "end" <= ?2',
+        "DELETE FROM forecasts WHERE rowid IN"
+        " (SELECT rowid FROM forecasts WHERE world = ?1 AND issued_at < ?2 LIMIT 8)",
+        f"DELETE FROM measurements WHERE world = ?1 AND ({key}) IN"
+        f' (SELECT {key} FROM measurements WHERE world = ?1 AND "end" <= ?2 LIMIT {_PAGE_ROWS})',
         f"DELETE FROM {held} AND (variable, start) NOT IN (SELECT variable, max(start) FROM {held} GROUP BY variable)",
     )
     return [Change(sql, [(world, before)]) for sql in statements]

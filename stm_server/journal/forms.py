@@ -4,11 +4,16 @@ Fields and columns are stored under their names. One that a later release has dr
 has added takes its default.
 """
 
+from base64 import b64encode
+from binascii import a2b_base64
 from collections.abc import Callable, Iterable
+from functools import lru_cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
+from stm_server.memory.packed import Packed
 from stm_server.memory.timeline import Timeline
 
 
@@ -27,10 +32,18 @@ PLAIN = Form(same, same)
 def record(kind: Callable[..., Any], plain: str = "", **forms: Form) -> Form:
     """An object with the `plain` fields as they are, and the others in their forms."""
     fields = dict.fromkeys(plain.split(), PLAIN) | forms
-    return Form(
-        lambda value: {name: form.dump(getattr(value, name)) for name, form in fields.items()},
-        lambda stored: kind(**{name: fields[name].load(value) for name, value in stored.items() if name in fields}),
-    )
+    loaders = {name: form.load for name, form in forms.items()}
+
+    def load(stored: dict[str, Any]) -> Any:
+        return kind(
+            **{
+                name: loaders[name](value) if name in loaders else value
+                for name, value in stored.items()
+                if name in fields
+            }
+        )
+
+    return Form(lambda value: {name: form.dump(getattr(value, name)) for name, form in fields.items()}, load)
 
 
 def message(kind: type[BaseModel]) -> Form:
@@ -69,4 +82,33 @@ def table(kind: Any) -> Form:
 
 
 def timeline(items: Form) -> Form:
-    return record(Timeline, "starts ends", items=items)
+    return record(Timeline, starts=_TIMES, ends=_TIMES, items=items)
+
+
+def _dump_times(times: list[float]) -> Any:
+    regular = len(times) > 2 and _steps(times[0], times[1] - times[0], len(times)) == times
+    return {"first": times[0], "step": times[1] - times[0], "count": len(times)} if regular else times
+
+
+@lru_cache(256)
+def _steps(first: float, step: float, count: int) -> list[float]:
+    return [first + i * step for i in range(count)]
+
+
+def _load_runs(stored: Any) -> list[Any]:
+    if isinstance(stored, list):
+        return list(zip(*stored, strict=True))
+    rows = []
+    for count, *row in stored["runs"]:
+        rows += [tuple(row)] * count
+    return rows
+
+
+_TIMES = Form(_dump_times, lambda stored: stored if isinstance(stored, list) else _steps(*stored.values())[:])
+RUNS = Form(lambda rows: {"runs": [(len(list(run)), *row) for row, run in groupby(rows)]}, _load_runs)
+"""Tuples that often repeat. Before format 3, there is an array for each column."""
+PACKED = Form(
+    lambda packed: b64encode(packed.data).decode(),
+    lambda stored: Packed(a2b_base64(stored)) if isinstance(stored, str) else Packed.of(zip(*stored, strict=True)),
+)
+"""Before format 3, likewise."""

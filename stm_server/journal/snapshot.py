@@ -20,10 +20,21 @@ from stm_server.forecasting.skill import SHARES, Issued, Margin, Scorecard, Skil
 from stm_server.forecasting.state import Guess
 from stm_server.hosted import HostedWorld
 from stm_server.journal import format1
-from stm_server.journal.forms import Form, array, mapping, message, optional, record, same, table, timeline
+from stm_server.journal.forms import (
+    PACKED,
+    RUNS,
+    Form,
+    array,
+    mapping,
+    message,
+    optional,
+    record,
+    same,
+    table,
+    timeline,
+)
 from stm_server.memory.estimates import Estimates
 from stm_server.memory.measurements import Measurements, slot_of
-from stm_server.memory.packed import Packed
 from stm_server.memory.reading import Reading
 from stm_server.memory.variable import Awaited, Variable
 from stm_server.memory.world import Dispute, Process, World
@@ -33,34 +44,32 @@ from stm_server.protocol.settings import Settings
 
 _log = logging.getLogger(__name__)
 
-_FORMAT = 2
-_PART_BYTES = 128 << 10
-"""A few milliseconds of work."""
+_FORMAT = 3
+_PART_BYTES = 512 << 10
 
 # The memory
 
 _NAMES = Form(sorted, set)
 _TUPLE = Form(same, tuple)
-_COLUMNS = Form(lambda rows: list(zip(*rows, strict=True)), lambda columns: list(zip(*columns, strict=True)))
-"""Rows by the million. A few long arrays load much faster than many short ones."""
-_PACKED = Form(_COLUMNS.dump, lambda columns: Packed.of(zip(*columns, strict=True)))
 _POSTED = Form(
     lambda posted: list(posted.values()),
     lambda stored: {slot_of(measurement): measurement for measurement in map(Measurement.model_validate, stored)},
 )
 _READINGS = timeline(table(Reading))
-_ESTIMATES = record(Estimates, by_writer=mapping(timeline(_PACKED)))
+_ESTIMATES = record(Estimates, by_writer=mapping(timeline(PACKED)))
 _AWAITED = record(Awaited, "rollback start end")
 _VARIABLE = record(
     Variable,
     "name refuted_until replications",
     estimates=_ESTIMATES,
-    reads=mapping(timeline(_COLUMNS)),
+    reads=mapping(timeline(RUNS)),
     measured=optional(record(Measurements, posted=_POSTED, values=_READINGS, counts=_READINGS)),
     awaited=mapping(_AWAITED),
     before_rollback=optional(_ESTIMATES),
     held=optional(_AWAITED),
 )
+_BLANK = _VARIABLE.dump(Variable(""))
+"""Most of a variable's fields are like this, and are left out."""
 _DISPUTES = Form(
     lambda disputes: [(*place, *dispute) for place, dispute in disputes.items()],
     lambda stored: {(variable, time): Dispute(gap, returns) for variable, time, gap, returns in stored},
@@ -76,7 +85,7 @@ _PROCESS = record(
 )
 _WORLD = record(
     World,
-    "name now speed departed cascade last_write last_measurement revision replies",
+    "name now speed departed cascade last_event last_write last_measurement revision replies",
     settings=message(Settings),
     processes=mapping(_PROCESS),
     damped=_NAMES,
@@ -130,7 +139,7 @@ def dump(hosted: HostedWorld) -> Iterator[bytes]:
     yield to_json(head | {"owners": hosted.owners, "variables": len(world.variables)})
     part, size = [], 0
     for number, (name, variable) in enumerate(world.variables.items(), 1):
-        stored = _VARIABLE.dump(variable)
+        stored = {field: value for field, value in _VARIABLE.dump(variable).items() if value != _BLANK[field]}
         if name in forecasts.outlooks:
             stored["outlook"] = _OUTLOOK.dump(forecasts.outlooks[name])
         if name in forecasts.scorecards:
@@ -148,6 +157,7 @@ def load(parts: Iterator[bytes]) -> HostedWorld:
     if "format" not in head:
         head, variables = format1.upgrade(head, variables)
     world: World = _WORLD.load(head["world"])
+    world.last_event = world.events[-1].id if world.events else world.last_event  # Before format 3, it is not stored.
     learned = {}
     for stored in variables:
         world.variables[stored["name"]] = _VARIABLE.load(stored)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-VERSION = 2
+VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"ahsm")
 _WAL_BYTES = 16 << 20
 _CHECKED_WHOLE_BYTES = 256 << 20
@@ -37,6 +37,7 @@ CREATE TABLE forecasts (
 COMMIT;
 PRAGMA journal_mode = WAL;
 """
+WORLDS_BEFORE_3 = "SELECT world, 0, max(part), 0, 0 FROM snapshots GROUP BY world"
 _UPGRADES = {
     2: """
     CREATE TABLE outcomes (
@@ -44,7 +45,18 @@ _UPGRADES = {
     );
     ALTER TABLE measurements ADD COLUMN id INTEGER;
     CREATE INDEX measurements_by_id ON measurements (world, id);
-    """
+    """,
+    3: f"""
+    CREATE TABLE worlds (
+        world TEXT PRIMARY KEY, first_part INTEGER NOT NULL, last_part INTEGER NOT NULL, last_call INTEGER NOT NULL,
+        last_event INTEGER NOT NULL
+    );
+    INSERT INTO worlds {WORLDS_BEFORE_3};
+    CREATE TABLE backlog (
+        id INTEGER PRIMARY KEY, world TEXT NOT NULL, key TEXT, caller TEXT, checksum INTEGER NOT NULL,
+        body BLOB NOT NULL
+    );
+    """,
 }
 """What makes each format of the one before. A new store goes the same way as an old one."""
 
@@ -77,6 +89,11 @@ class Store:
     @property
     def size_bytes(self) -> int:
         return sum(path.stat().st_size for path in (self._file, self._wal) if path.exists())
+
+    @property
+    def is_gone(self) -> bool:
+        """SQLite would go on writing to a file that has been deleted."""
+        return not self._file.exists()
 
     @contextmanager
     def inspect(self) -> Iterator[sqlite3.Connection]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from stm_server.memory.rules import Verdict, judge_readers
 from stm_server.memory.variable import Awaited, Variable
+from stm_server.memory.warnings import note_if_unheeded
 from stm_server.memory.world import KEPT, Decision, Dispute, Process, World
 from stm_server.protocol.replies import Cause, Rollback
 
@@ -70,14 +71,16 @@ def _repeat(world: World, decisions: list[Decision]) -> list[Rollback]:
 
 
 def _judge(world: World, shifts: Iterable[Shift]) -> list[_Order]:
+    read = [shift for shift in shifts if shift.variable.reads]
+    for shift in read:
+        note_if_unheeded(world, shift.variable)
     return [
         _Order(
             verdict._replace(time=max(min(verdict.time, shift.since), world.committed)),
             shift.cause,
             shift.parent,
         )
-        for shift in shifts
-        if shift.variable.reads
+        for shift in read
         for verdict in judge_readers(shift.variable, shift.start, shift.end, world.committed)
         if shift.only in (None, verdict.process)
     ]
@@ -97,13 +100,8 @@ def _damp(world: World, name: str) -> None:
     if name not in world.damped:
         world.damped.add(name)
         world.decisions.append(name)
-        chain: dict[str, Rollback] = {}
-        wanted = next((rollback.id for rollback in reversed(world.rollbacks) if rollback.process == name), None)
-        for rollback in reversed(world.rollbacks):
-            if rollback.id == wanted and chain.setdefault(rollback.process, rollback) is rollback:
-                wanted = rollback.parent
-        variables = [rollback.variable for rollback in chain.values()]
-        world.announce("process", name=name, state="damped", cycle=list(chain), variables=variables)
+        processes, variables = world.cycle_behind(name)
+        world.announce("process", name=name, state="damped", cycle=processes, variables=variables)
 
 
 def reopen(world: World) -> list[Shift]:

@@ -4,6 +4,7 @@ from functools import singledispatch
 from typing import Any
 
 from stm_server.memory.variable import Variable, instant
+from stm_server.memory.warnings import warnings
 from stm_server.memory.world import World
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import Message
@@ -115,3 +116,8 @@ def _rollbacks(call: calls.GetRollbacks, world: World) -> replies.Rollbacks:
     return replies.Rollbacks(
         items=[item for item in world.rollbacks if item.id > call.after and call.process in (None, item.process)]
     )
+
+
+@answer.register
+def _warnings(call: calls.GetWarnings, world: World) -> replies.Warnings:
+    return replies.Warnings(items=warnings(world))

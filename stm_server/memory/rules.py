@@ -68,7 +68,7 @@ def _judge_log(
     variable: Variable, reader: str, log: Timeline[LoggedRead], span: tuple[float, float], changed_from: float
 ) -> Verdict | None:
     window, least, verdicts, gaps = variable.rule.window, variable.threshold, [], []
-    for a, b, was, reading in _read_again(variable, reader, log, span):
+    for a, b, was, reading in read_again(variable, reader, log, span):
         became, kind = (reading.value, reading.kind) if reading else (None, "none")
         if not window and (became == was or (was is not None and became is not None and abs(became - was) <= least)):
             continue
@@ -93,7 +93,7 @@ def _judge_log(
     return min(verdicts, key=lambda verdict: verdict.time, default=None)
 
 
-def _read_again(
+def read_again(
     variable: Variable, reader: str, log: Timeline[LoggedRead], span: tuple[float, float]
 ) -> Iterator[tuple[float, float, float | None, Reading | None]]:
     """The start and end of each read in the span, what it returned, and what it would return now."""

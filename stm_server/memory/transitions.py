@@ -1,6 +1,7 @@
 """Every change of a world's state. Each transition checks first and changes after, so a refusal changes nothing."""
 
 import math
+from collections.abc import Sequence
 from functools import singledispatch
 from itertools import chain, repeat, starmap
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from stm_server.memory.packed import Packed
 from stm_server.memory.rules import Verdict, judge_by_counts, judge_by_value, judge_family
 from stm_server.memory.timeline import Timeline
 from stm_server.memory.variable import LoggedRead, instant
-from stm_server.memory.world import EVER, Process, World, family_of, remember
+from stm_server.memory.world import EVER, KEPT, Process, World, family_of, remember
 from stm_server.protocol import calls, replies
 from stm_server.protocol.arrays import Floats
 from stm_server.protocol.base import MAX_PROCESSES, Message
@@ -26,6 +27,8 @@ from stm_server.protocol.peers import TakeMeasurements
 from stm_server.protocol.settings import Settings
 
 _COLLECT_EVERY_S = 300.0
+_REPLY_BYTES = 32 << 20
+"""All the replies that a world remembers may come to this."""
 
 
 def apply(world: World, call: Call[Reply], key: str | None = None) -> Reply:
@@ -34,13 +37,25 @@ def apply(world: World, call: Call[Reply], key: str | None = None) -> Reply:
         answer: Reply = queries.answer(call, world)  # type: ignore[assignment]
         return answer
     world.decisions, world.origins = [], {}
-    key = key and f"{call.route} {key}"
-    if key and key in world.replies:
-        return call.reply_type().model_validate_json(world.replies[key])
+    if repeated := first_reply(world, call, key):
+        return repeated
     reply: Reply = _transition(call, world)  # type: ignore[assignment]
     if key:
-        remember(world.replies, key, reply.model_dump_json())
+        remember_reply(world, f"{call.route} {key}", reply.model_dump_json())
     return reply
+
+
+def first_reply(world: World, call: Call[Reply], key: str | None) -> Reply | None:
+    text = key and world.replies.get(f"{call.route} {key}")
+    return call.reply_type().model_validate_json(text) if text else None
+
+
+def remember_reply(world: World, key: str, text: str) -> None:
+    remember(world.replies, key, text)
+    if len(text) > _REPLY_BYTES / KEPT:
+        excess = sum(map(len, world.replies.values())) - _REPLY_BYTES
+        while excess > 0 and len(world.replies) > 1:
+            excess -= len(world.replies.pop(next(iter(world.replies))))
 
 
 @singledispatch
@@ -285,10 +300,7 @@ def _packed(call: calls.WriteSeries) -> dict[str, Packed]:
 
 @_transition.register
 def _measure(call: calls.Measure, world: World) -> replies.Measured:
-    for place, report in enumerate(call.items):
-        start = world.now if report.start is None else report.start
-        if report.end is not None and report.end - start < 0.001:
-            raise InvalidError(f"measurement {place + 1}: end ({report.end:g}) must be after start ({start:g})")
+    check_reports(call.items, world.now)
     world.check_room(report.variable for report in call.items)
     memory = call.memory if isinstance(call, TakeMeasurements) else None
     if memory:
@@ -309,6 +321,14 @@ def _measure(call: calls.Measure, world: World) -> replies.Measured:
         archived=[measurement.id for measurement, *_ in stored if end_of(measurement) <= world.committed],
         rollbacks=rollbacks,
     )
+
+
+def check_reports(reports: Sequence[calls.Report], now: float, before: int = 0) -> None:
+    """`before` others precede them in their call."""
+    for place, report in enumerate(reports, before + 1):
+        start = now if report.start is None else report.start
+        if report.end is not None and report.end - start < 0.001:
+            raise InvalidError(f"measurement {place}: end ({report.end:g}) must be after start ({start:g})")
 
 
 def _remeasured(world: World, changed: Spans) -> list[Shift]:

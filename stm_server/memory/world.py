@@ -77,6 +77,7 @@ class World:
     damped: set[str] = field(default_factory=set)
     rollbacks: deque[Rollback] = field(default_factory=deque)
     events: deque[Event] = field(default_factory=deque)
+    last_event: int = 0
 
     last_write: int = 0
     writes: dict[int, tuple[str, str, float, float]] = field(default_factory=dict)
@@ -98,6 +99,8 @@ class World:
     """The processes that the call is known not to have rolled back, where no more is known than that."""
 
     # Derived.
+    unheeded: dict[str, str] = field(default_factory=dict)
+    """The variables that have been found too small for the default threshold, each with the words for it."""
     rule_prefixes: list[str] = field(default_factory=list)
     families: dict[str, set[str]] = field(default_factory=dict)
     """The variables that have been measured, by their name up to its first colon."""
@@ -115,10 +118,6 @@ class World:
         return self.now - self.settings.max_lateness
 
     @property
-    def last_event(self) -> int:
-        return self.events[-1].id if self.events else 0
-
-    @property
     def settled(self) -> bool:
         """At rest, with every reader within its threshold."""
         return self.at_rest and not any(map(self.is_stuck, self.damped))
@@ -127,6 +126,15 @@ class World:
         """Whether a process is damped, and something that it has read is still off."""
         reads = (self.variables[variable] for variable in self.processes[name].reads) if name in self.damped else ()
         return any(v.process == name for variable in reads for v in judge_readers(variable, *EVER, self.committed))
+
+    def cycle_behind(self, name: str) -> tuple[list[str], list[str]]:
+        """The processes whose rollbacks led to this one's last, and the variable that each went back for."""
+        chain: dict[str, Rollback] = {}
+        wanted = next((rollback.id for rollback in reversed(self.rollbacks) if rollback.process == name), None)
+        for rollback in reversed(self.rollbacks):
+            if rollback.id == wanted and chain.setdefault(rollback.process, rollback) is rollback:
+                wanted = rollback.parent
+        return list(chain), [rollback.variable for rollback in chain.values()]
 
     @property
     def at_rest(self) -> bool:
@@ -168,14 +176,15 @@ class World:
     def derive(self) -> None:
         """Work out again all that follows from the settings and the variables."""
         self.rule_prefixes = sorted((key for key in self.settings.rules if key.endswith("*")), key=len, reverse=True)
-        self.families, self._digest = {}, None
+        self.families, self.unheeded, self._digest = {}, {}, None
         for variable in self.variables.values():
             variable.configure(self.settings, self.rule_prefixes)
             if variable.measured:
                 self.families.setdefault(family_of(variable.name), set()).add(variable.name)
 
     def announce(self, kind: Any, **data: Any) -> None:
-        self.events.append(Event.model_construct(id=self.last_event + 1, kind=kind, data=data))
+        self.last_event += 1
+        self.events.append(Event.model_construct(id=self.last_event, kind=kind, data=data))
         if len(self.events) > KEPT:
             self.events.popleft()
 

@@ -445,6 +445,13 @@ class Measure(Call[replies.Measured]):
     items: Batch[Report]
 
 
+class Conclude(Call[Message]):
+    """Remember the reply to a `Measure` that was carried out in slices. Only the server itself makes this call."""
+
+    route = "PATCH /measurements"
+    reply: str
+
+
 class Retract(Call[replies.Outcome]):
     """Take a measurement back."""
 
@@ -476,6 +483,12 @@ class GetRollbacks(Query[replies.Rollbacks]):
     process: Name | None = None
     after: Serial = 0
     """Only those with a higher id."""
+
+
+class GetWarnings(Query[replies.Warnings]):
+    """List what keeps a world from the right answer: cycles that do not converge, and thresholds that are too wide."""
+
+    route = "GET /warnings"
 
 
 class GetForecast(Query[replies.Forecast]):

@@ -147,6 +147,17 @@ class Processes(Message):
     items: list[ProcessState]
 
 
+class WorldWarning(Message):
+    kind: Literal["cycle", "threshold"]
+    processes: list[str]
+    variables: list[str]
+    message: str
+
+
+class Warnings(Message):
+    items: list[WorldWarning]
+
+
 class Measurement(Message):
     id: int
     variable: str

@@ -41,7 +41,7 @@ def next_call(draw: random.Random, world):
     ]
     weighted = [
         (6, calls.ReadSeries(**span, inputs=inputs)),
-        (6, calls.WriteSeries(**span, values=series, spreads=series)),
+        (6, calls.WriteSeries(**span, values=series, spreads=series, replications=1000)),
         (1, calls.PublishOutlooks(**span, values=series, lows=series, highs=series, revision=world.revision)),
         (3, calls.Write(**who, variable=variable, value=value, start=start, end=start + 60, weight=2)),
         (2, calls.Read(**who, variable=variable, time=start + 7)),

@@ -1,9 +1,13 @@
 import asyncio
 import math
+import os
 import random
 import shutil
 import sqlite3
-from contextlib import closing
+import subprocess
+import sys
+from contextlib import asynccontextmanager, closing
+from pathlib import Path
 
 import pytest
 
@@ -15,6 +19,7 @@ from stm_server.memory.rules import Verdict
 from stm_server.protocol import calls
 from stm_server.protocol.errors import InvalidError, NotFoundError, RolledBackError, UnavailableError
 from tests.stm_server.busy_world import configure, drive, everything_visible
+from tests.stm_server.test_snapshot import state_of
 
 ALL = Selection("default", None, -math.inf, math.inf)
 
@@ -72,7 +77,7 @@ async def test_a_full_disk_refuses_the_call_and_nobody_hears_of_it(journal, tmp_
     with pytest.raises(UnavailableError, match="full"):
         await post(hub, *reports, key="k")
     with pytest.raises(UnavailableError):
-        await hub.call("other", calls.Configure(document="x" * 20_000))
+        await hub.call("other", calls.Configure(document=random.Random(0).randbytes(20_000).hex()))
     assert await everything_visible(hub) == before
     assert journal.failing and not poll.done() and list(hub.worlds) == ["default"]
 
@@ -85,8 +90,8 @@ async def test_a_full_disk_refuses_the_call_and_nobody_hears_of_it(journal, tmp_
 
 
 async def test_compaction_and_retention_bound_the_store(tmp_path, monkeypatch):
-    monkeypatch.setattr("stm_server.journal.journal._WORK_PER_SNAPSHOT", 0)
-    monkeypatch.setattr("stm_server.journal.journal._TAIL_BYTES", 4000)
+    monkeypatch.setattr("stm_server.journal.compaction._WORK_PER_SNAPSHOT", 0)
+    monkeypatch.setattr("stm_server.journal.compaction._TAIL_BYTES", 4000)
     with Journal(tmp_path, retention_s=3600) as journal:
         hub, most = Hub(journal), dict.fromkeys(("calls", "measurements", "forecasts"), 0)
         await hub.call("default", calls.Configure(horizon=60))
@@ -104,30 +109,176 @@ async def test_compaction_and_retention_bound_the_store(tmp_path, monkeypatch):
 
 
 async def test_a_half_full_journal_is_compacted_once_the_server_is_idle(journal):
+    async with serving(journal) as hub:
+        await hub.call("default", calls.Configure(document="x" * (3 << 20)))
+        assert journal._database.execute("SELECT count(*) FROM calls").fetchone() == (1,)
+        while journal._database.execute("SELECT count(*) FROM calls").fetchone() != (0,):
+            await asyncio.sleep(0.05)
+
+
+@asynccontextmanager
+async def serving(journal=None):
     hub = Hub(journal)
-    await hub.call("default", calls.Configure(document="x" * (3 << 20)))
+    timekeeper = asyncio.create_task(hub.keep_time())
     await asyncio.sleep(0)
-    assert journal._database.execute("SELECT count(*) FROM calls").fetchone() == (1,)
-    timekeeper = asyncio.create_task(hub.keep_time())
-    async with asyncio.timeout(30):
-        while journal._database.execute("SELECT count(*) FROM calls").fetchone() != (0,):
-            await asyncio.sleep(0.05)
-    timekeeper.cancel()
+    try:
+        async with asyncio.timeout(120):
+            yield hub
+    finally:
+        timekeeper.cancel()
+        await asyncio.wait([timekeeper, *hub._tasks])
 
 
-async def test_a_call_goes_before_a_snapshot_that_is_under_way_and_is_not_lost(journal, tmp_path, monkeypatch):
-    hub, dump, begun = Hub(journal), snapshot.dump, asyncio.Event()
-    await hub.call("default", calls.Configure(document="x" * (3 << 20)))
-    monkeypatch.setattr(snapshot, "dump", lambda hosted: begun.set() or dump(hosted))
-    timekeeper = asyncio.create_task(hub.keep_time())
-    async with asyncio.timeout(30):
-        await begun.wait()
-        await post(hub, count(0, 7))
-        while journal._database.execute("SELECT count(*) FROM calls").fetchone() != (0,):
-            await asyncio.sleep(0.05)
-    timekeeper.cancel()
+async def test_calls_go_on_during_a_snapshot_and_a_crash_at_any_point_of_it_loses_nothing(
+    journal, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(snapshot, "_PART_BYTES", 1)
+    hub, commit, expected = Hub(journal), journal._writer.commit, {}
+    await hub.call("default", configure())
+    await drive([hub], 0, 60)
+    journal.save(journal.worlds["default"])
+    await drive([hub], 1, 60)
+
+    def commit_and_copy(changes, **how):
+        changed = commit(changes, **how)
+        if any("snapshots" in sql or "worlds" in sql for sql, _ in changes):
+            copy = shutil.copytree(tmp_path / "data", tmp_path / str(len(expected)))
+            expected[copy] = state_of(hub.world("default"))
+        return changed
+
+    journal._writer.commit = commit_and_copy
+    saving = asyncio.create_task(journal._compactor.save_aside(journal.worlds["default"], journal._last_call))
+    await asyncio.sleep(0)
+    for seed in range(2, 30):
+        await drive([hub], seed, 2)
+    await saving
+    journal._writer.commit = commit
+    assert len(expected) > len(hub.world("default").variables)
+    assert journal._database.execute("SELECT count(*) FROM calls").fetchone()[0] <= 2 * 28
+    for copy, state in expected.items():
+        with Journal(copy) as recovered:
+            assert state_of(recovered.worlds["default"].world) == state
+
+
+async def test_a_snapshot_whose_process_dies_leaves_the_store_as_it_was(journal, tmp_path, monkeypatch, caplog):
+    hub, dump = Hub(journal), snapshot.dump
+    await hub.call("default", configure())
+    journal.save(journal.worlds["default"])
+    await drive([hub], 0, 30)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            snapshot, "dump", lambda hosted: (os._exit(9) if i else part for i, part in enumerate(dump(hosted)))
+        )
+        await journal._compactor.save_aside(journal.worlds["default"], journal._last_call)
+    assert "cannot take a snapshot" in caplog.text
     with Journal(crashed(tmp_path)) as recovered:
-        assert [m.count for m in recovered.worlds["default"].world.measurements.values()] == [7]
+        assert await everything_visible(Hub(recovered)) == await everything_visible(hub)
+
+
+BACKFILL = [count(60 * (i // 30), i % 7, variable=f"v{i % 30}") for i in range(600)]
+
+
+async def test_a_backfill_lets_other_calls_in_and_ends_as_one_call_would(journal, tmp_path):
+    whole, seen = Hub(), set()
+    async with serving(journal) as hub:
+        for either in (whole, hub):
+            await either.call("default", calls.SetClock(now=1500))
+        posting = asyncio.create_task(post(hub, *BACKFILL, key="k"))
+        while not posting.done():
+            await hub.call("default", calls.Join(name="p"))
+            seen.add(len(hub.world("default").measurements))
+        assert seen - {0, len(BACKFILL)}
+        assert posting.result() == await post(whole, *BACKFILL)
+        assert hub.world("default").measurements == whole.world("default").measurements
+        await post(hub, count(0, 99, variable="v0"))
+    with Journal(crashed(tmp_path)) as recovered:
+        async with serving(recovered) as hub:
+            assert await post(hub, *BACKFILL, key="k") == posting.result()
+            assert hub.world("default").measurements[1].count == 99, "a repeat must not undo the correction"
+
+
+async def test_a_backfill_with_one_bad_report_changes_nothing(journal):
+    async with serving(journal) as hub:
+        await hub.call("default", calls.SetClock(now=100))
+        with pytest.raises(InvalidError, match="measurement 601: end"):
+            await post(hub, *BACKFILL, calls.Report(variable="sign", value=1, end=50))
+        assert hub.world("default").variables == {}
+
+
+async def test_a_backfill_that_a_crash_cut_short_is_finished_at_the_next_start(journal, tmp_path):
+    async with serving(journal) as hub:
+        posting = asyncio.create_task(post(hub, *BACKFILL))
+        while not hub.world("default").measurements:
+            await asyncio.sleep(0)
+        folder = crashed(tmp_path)
+        await posting
+    with Journal(folder) as recovered:
+        assert 0 < len(rows(recovered.measurements(ALL))) < len(BACKFILL)
+        async with serving(recovered) as again:
+            await asyncio.sleep(0)
+            await again.call("default", calls.GetWorld(settle=60))
+            assert again.world("default").measurements == hub.world("default").measurements
+        assert recovered._database.execute("SELECT count(*) FROM backlog").fetchone() == (0,)
+
+
+@pytest.mark.parametrize("name", ["default", "other"])
+async def test_event_ids_go_on_after_a_gap_when_a_world_is_made_anew(journal, tmp_path, name):
+    hub, plain = Hub(journal), Hub()
+    for either in (hub, plain):
+        await either.call(name, calls.Configure(threshold=1))
+        await either.call(name, calls.SetClock(now=5))
+        either.remove(name)
+    with Journal(crashed(tmp_path)) as recovered:
+        for either in (hub, plain, Hub(recovered)):
+            await either.call(name, calls.Configure(threshold=2))
+            assert (await anext(either.events(name, 2))).id == 4
+    assert (await anext(plain.events(name, 99))).id == 4, "an id from a forgotten life must skip nothing"
+
+
+async def test_a_fault_of_the_store_shows_until_it_is_over_even_if_no_call_comes(journal, tmp_path):
+    journal._database.execute("PRAGMA max_page_count = 1")
+    with pytest.raises(UnavailableError):
+        await Hub(journal).call("default", calls.Configure(document="x" * 20_000))
+    journal.probe()
+    assert "full" in journal.fault
+    journal._database.execute("PRAGMA max_page_count = 100000")
+    journal.probe()
+    assert journal.fault is None
+    (tmp_path / "data/store.sqlite").unlink()
+    assert "deleted" in journal.fault
+
+
+FAILING_SYNC = """
+#include <errno.h>
+#include <stdlib.h>
+int fsync(int file) { errno = EIO; return getenv("FAIL") ? -1 : 0; }
+int fdatasync(int file) { return fsync(file); }
+"""
+REFUSED_THEN_KILLED = """
+import asyncio, os, pathlib, sys
+from tests.stm_server.test_journal import Hub, Journal, UnavailableError, count, post
+hub = Hub(Journal(pathlib.Path(sys.argv[1])))
+asyncio.run(post(hub, count(0, 1)))
+os.environ["FAIL"] = "1"
+try:
+    asyncio.run(post(hub, count(60, 2)))
+except UnavailableError as error:
+    print(error, flush=True)
+os._exit(0)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="making fsync fail takes Linux and cc")
+def test_a_call_that_was_refused_because_fsync_failed_does_not_appear_after_a_restart(tmp_path):
+    library = tmp_path / "failing.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-", "-o", library], input=FAILING_SYNC, text=True, check=True)
+    command = [sys.executable, "-c", REFUSED_THEN_KILLED, tmp_path / "data"]
+    said = subprocess.check_output(
+        command, env=os.environ | {"LD_PRELOAD": str(library)}, cwd=Path(__file__).parents[2]
+    )
+    assert b"has changed nothing: disk I/O error" in said
+    with Journal(tmp_path / "data") as recovered:
+        assert [m.count for m in recovered.worlds["default"].world.measurements.values()] == [1]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -296,10 +447,10 @@ def overwrite(offset, content):
 
 
 SPOILERS = {
-    "newer": (run_sql("PRAGMA user_version = 3"), "format 3, newer"),
+    "newer": (run_sql("PRAGMA user_version = 4"), "format 4, newer"),
     "foreign": (run_sql("PRAGMA application_id = 7"), "not an adhocsim store"),
     "changed call": (run_sql("UPDATE calls SET caller = 'x'"), "checksum"),
-    "changed snapshot": (run_sql("UPDATE snapshots SET body = CAST(replace(body, '180', '240') AS BLOB)"), "checksum"),
+    "changed snapshot": (run_sql("UPDATE snapshots SET body = substr(body, 1, length(body) - 1)"), "checksum"),
     "lost table": (run_sql("DROP TABLE measurements"), "damaged"),
     "garbage": (lambda file: file.write_bytes(b"garbage" * 999), "damaged"),
     "empty": (lambda file: file.write_bytes(b""), "damaged"),
@@ -327,7 +478,7 @@ async def test_a_newer_or_damaged_store_is_refused_and_left_untouched(journal, t
 async def test_the_wal_of_a_refused_store_is_left_untouched_too(journal, tmp_path, spoil):
     await drive([Hub(journal)], 0, 20)
     if spoil == "newer":
-        journal._database.execute("PRAGMA user_version = 3")
+        journal._database.execute("PRAGMA user_version = 4")
     folder = crashed(tmp_path)
     if spoil != "newer":
         (folder / "store.sqlite").unlink()

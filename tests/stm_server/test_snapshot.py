@@ -18,7 +18,7 @@ from stm_server.protocol.errors import DeniedError, RolledBackError
 from tests.stm_server.busy_world import configure, drive, everything_visible
 
 HERE = Path(__file__).parent
-PASSING = {"decisions", "dictated", "origins", "unheard", "spared"}
+PASSING = {"decisions", "dictated", "origins", "unheard", "spared", "unheeded"}
 DERIVED = {"rule_prefixes", "families", "rule", "threshold", "method", "prior", "persists", "trusted", "offsets"}
 DERIVED |= {
     "priors",
@@ -41,6 +41,8 @@ def state_of(value):
     if dataclasses.is_dataclass(value):
         names = [f.name for f in dataclasses.fields(value) if f.name[0] != "_" and f.name not in PASSING]
         return {name: state_of(getattr(value, name)) for name in names}
+    if isinstance(value, set):
+        return value.copy()
     if isinstance(value, dict):
         return {key: state_of(item) for key, item in value.items()}
     if isinstance(value, list | deque | tuple):

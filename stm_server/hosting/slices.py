@@ -1,0 +1,25 @@
+"""Long work, cut into slices between which other calls get their turn."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Sequence
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+
+_SLICE_S = 0.01
+_FIRST_ITEMS = 8
+_BREATH_S = 0.001
+"""Unlike a bare yield, this lets a request through all its stages."""
+
+
+async def slices(items: Sequence[_Item]) -> AsyncIterator[Sequence[_Item]]:
+    """The items in turn. Each slice is sized by the processor time that the caller spent on the one before."""
+    done, size = 0, _FIRST_ITEMS
+    while done < len(items):
+        if done:
+            await asyncio.sleep(_BREATH_S)
+        began = time.thread_time()
+        yield items[done : done + size]
+        done += size
+        size = max(round(size * _SLICE_S / max(time.thread_time() - began, _SLICE_S / 2)), 1)

@@ -1,0 +1,52 @@
+"""Runs a generator in a forked process, which sees all memory as it was at the fork, however this one goes on."""
+
+import asyncio
+import gc
+import os
+import signal
+import warnings
+from collections.abc import AsyncGenerator, Iterator
+from typing import NoReturn
+
+_LENGTH_BYTES = 8
+
+
+async def forked(parts: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
+    """The parts, of which none may be empty. Raises `OSError` unless all arrive."""
+    source, sink = os.pipe()
+    with os.fdopen(source, "rb", buffering=0) as pipe:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # Of other threads' locks, none of which the child takes.
+                child = os.fork()
+            if not child:
+                _send(parts, sink)
+        finally:
+            os.close(sink)
+        reader, loop = asyncio.StreamReader(), asyncio.get_running_loop()
+        try:
+            transport, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), pipe)
+            try:
+                while length := int.from_bytes(await reader.readexactly(_LENGTH_BYTES)):
+                    yield await reader.readexactly(length)
+            finally:
+                transport.close()
+        except asyncio.IncompleteReadError:
+            raise OSError("the forked process ended early") from None
+        finally:
+            os.kill(child, signal.SIGKILL)
+            loop.run_in_executor(None, os.waitpid, child, 0)
+
+
+def _send(parts: Iterator[bytes], sink: int) -> NoReturn:
+    try:
+        gc.disable()
+        signal.set_wakeup_fd(-1)
+        # Otherwise it would keep the server's port and connections open after the server has died.
+        os.closerange(0, sink)
+        os.closerange(sink + 1, os.sysconf("SC_OPEN_MAX"))
+        with os.fdopen(sink, "wb") as pipe:
+            for part in parts:
+                pipe.write(len(part).to_bytes(_LENGTH_BYTES) + part)
+            pipe.write(bytes(_LENGTH_BYTES))
+    finally:
+        os._exit(0)
