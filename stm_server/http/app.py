@@ -17,7 +17,7 @@ from stm_server.http.logs import log_event
 from stm_server.http.metrics import Metrics
 from stm_server.http.routes import CsvWriter, FileReader, routes
 from stm_server.hub import Hub
-from stm_server.protocol.errors import InvalidError, StmError
+from stm_server.protocol.errors import InvalidError, StmError, UnavailableError
 
 _MOST_PROBLEMS = 5
 
@@ -59,7 +59,9 @@ def create_app(
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:
-        """Answer while the server is up."""
+        """Answer while the server is up, and with 503 while it cannot store."""
+        if hub.journal and (fault := hub.journal.fault):
+            raise UnavailableError(f"the store fails: {fault}")
         return {"status": "ok"}
 
     @app.get("/metrics", response_class=PlainTextResponse)
