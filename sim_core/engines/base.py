@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_core.area import Area
+from sim_core.engines.positions import Positions
 from sim_core.errors import InputError
 from sim_core.network import Signal
 
@@ -120,6 +121,10 @@ class Engine(ABC):
         lose those waiting to enter. Fractions are rounded at random in each replication.
         An engine without this is corrected by flows alone, and not by speeds and densities.
         """
+
+    def positions(self) -> Positions | None:
+        """Where the vehicles of the first replication are now. An engine without this cannot carry a radio."""
+        return None
 
     def lost_in_junctions_s(self) -> Floats:
         """Vehicle-seconds lost so far inside the junction before each link, which no `Tally` holds."""

@@ -13,8 +13,10 @@ from sim_core.arrivals import Schedule
 from sim_core.engines.arrays import Snapshot
 from sim_core.engines.base import Controls, Floats, Inputs, Tally
 from sim_core.engines.ca import kernels
+from sim_core.engines.ca.positions import positions
 from sim_core.engines.ca.roads import Layout
 from sim_core.engines.ca.traffic import GATE, LANE_LOG, LINK_LOG, VEHICLE, Traffic, Workspace
+from sim_core.engines.positions import Positions
 from sim_core.engines.settings import ControlledEngine, Settings
 from sim_core.engines.signals import RING
 from sim_core.errors import InputError
@@ -108,6 +110,9 @@ class CellularAutomaton(ControlledEngine):
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         self._obey(Controls())
         kernels.populate(self._roads, self._traffic, self._per_link(vehicles), self._per_link(speed_kmh))
+
+    def positions(self) -> Positions:
+        return positions(self._roads, self._traffic)
 
     def snapshot(self) -> Snapshot:
         time_s, arrays = super().snapshot()

@@ -93,6 +93,7 @@ def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int, now_
     if beyond <= 0:
         vehicle.to_go, vehicle.speed = -beyond, speed
         return
+    tag = vehicle.tag
     remove(roads, traffic, lane, 0)
     log.left += 1
     if log.meter_s > 0:  # What is lost by waiting for a whole second is made up by the next vehicle.
@@ -102,7 +103,7 @@ def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int, now_
         work.links[turn.target].entered += 1
         traffic.gates[turn.target].allowance -= 1
         if low < end:
-            _land(roads, traffic, work, low, end, beyond, speed)
+            _land(roads, traffic, work, low, end, beyond, speed).tag = tag
 
 
 @inlined
@@ -156,7 +157,7 @@ def _most_room(work: Workspace, low: int, end: int) -> int:
 
 
 @inlined
-def _land(roads: Roads, traffic: Traffic, work: Workspace, low: int, end: int, beyond: int, speed: int) -> None:
+def _land(roads: Roads, traffic: Traffic, work: Workspace, low: int, end: int, beyond: int, speed: int) -> Row:
     """Of the lanes with room, take one that suits the next turn, and of those the emptiest."""
     turn = draw_turn(roads, traffic, roads.lanes[low].link)
     best, best_score = low, -FAR * FAR
@@ -164,8 +165,8 @@ def _land(roads: Roads, traffic: Traffic, work: Workspace, low: int, end: int, b
         score = work.lanes[lane].room - detour(roads.turns[turn], roads.lanes[lane].number) * FAR
         if work.lanes[lane].room >= beyond and score > best_score:
             best, best_score = lane, score
-    insert(roads, traffic, best, traffic.counts[best], roads.lanes[best].length - beyond, speed, turn)
     work.lanes[best].room = beyond - CELL
+    return insert(roads, traffic, best, traffic.counts[best], roads.lanes[best].length - beyond, speed, turn)
 
 
 @inlined

@@ -79,7 +79,7 @@ def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
             continue
         upcoming = roads.lanes[np.uint64(min(lane + 2 * LEAD, len(roads.lanes) - 1))].first_slot
         prefetch_row(traffic.vehicles, upcoming)
-        prefetch_row(traffic.vehicles, upcoming + 5)  # the next cache line
+        prefetch_row(traffic.vehicles, upcoming + 4)  # the next cache line
         first = traffic.vehicles[np.uint64(road.first_slot)]
         arrives = (first.to_go < road.top_speed + CELL) & (work.colours[np.uint32(first.turn)] != RED)
         work.arriving[np.uint64(arriving)] = work.abreast[np.uint64(abreast)] = lane

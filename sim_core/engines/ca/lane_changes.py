@@ -40,7 +40,7 @@ def _change_from(roads: Roads, traffic: Traffic, lane: int, other: int) -> None:
                 other_place += 1
             if _takes_gap(roads, traffic, vehicle, gap, gain > 0, other, other_place):
                 moved = insert(roads, traffic, other, other_place, vehicle.to_go, vehicle.speed, vehicle.turn)
-                moved.loyalty = vehicle.loyalty
+                moved.loyalty, moved.tag = vehicle.loyalty, vehicle.tag
                 remove(roads, traffic, lane, place)
                 if place == 0:
                     traffic.held_s[lane] = math.inf
@@ -86,4 +86,5 @@ def _swap(roads: Roads, vehicle: Row, lane: Row, neighbour: Row, other: Row) -> 
         return False
     vehicle.turn, neighbour.turn = neighbour.turn, vehicle.turn
     vehicle.loyalty, neighbour.loyalty = neighbour.loyalty, vehicle.loyalty
+    vehicle.tag, neighbour.tag = neighbour.tag, vehicle.tag
     return True

@@ -20,6 +20,7 @@ VEHICLE = columns(
     turn="i4",  # what it will do there
     speed="i2",
     loyalty="u2",  # it is diverted if the share diverted from its next link is above this
+    tag="u4",  # who it is, for its whole trip
 )
 GATE = columns(
     waiting="i8",  # arrived from outside, and not yet let in
@@ -92,6 +93,7 @@ def insert(roads: Roads, traffic: Traffic, lane: int, place: int, to_go: int, sp
     vehicle = traffic.vehicles[first + place]
     vehicle.to_go, vehicle.speed, vehicle.turn = to_go, speed, turn
     vehicle.loyalty = np.uint16(uniform(traffic.random, 0) * CERTAIN)
+    vehicle.tag = np.uint32(traffic.random[0])  # The stream counts in odd steps, so this repeats after 2**32 draws.
     return vehicle
 
 
