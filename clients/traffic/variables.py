@@ -7,7 +7,7 @@ import numpy as np
 
 from sim_core.area import Area
 from sim_core.engines.base import Floats, Tally
-from sim_core.kernels.jit import inlined, kernel
+from sim_core.kernels.machine import bare_kernel, helper
 from sim_core.network import JAMMED_SHARE
 
 
@@ -37,54 +37,52 @@ class Estimator:
         self.passage_s = 3600 * self.length_km / free_kmh
 
     def estimate(
-        self, tally: Tally, seconds: float, offered_vph: Floats, waited: Floats | float = 0.0
+        self, tally: Tally, seconds: float, offered_vph: Floats, waited: Floats | None = None
     ) -> LinkVariables:
         """`offered_vph` came from outside, where `waited` vehicles stood at the start."""
-        variables = _estimate(np.array(tally, float), float(seconds), self._links)
-        held = np.maximum(waited, tally.waiting.mean(axis=0)) ** 2 > offered_vph * seconds / 3600
-        admitted_vph = np.where(held, variables[0, 0], offered_vph)
-        admitted = np.array([admitted_vph, np.sqrt(admitted_vph * 3600 / seconds)])
-        return LinkVariables._make([*variables, admitted])
+        estimates = np.empty((len(LinkVariables._fields), 2, len(self._links)))
+        waited = np.zeros(len(self._links)) if waited is None else waited
+        _estimate(np.array(tally, float), float(seconds), self._links, offered_vph, waited, estimates)
+        return LinkVariables._make(estimates)
 
 
-@kernel
-def _estimate(tallies: Floats, seconds: float, links: Floats) -> Floats:
+@bare_kernel
+def _estimate(
+    tallies: Floats, seconds: float, links: Floats, offered_vph: Floats, waited: Floats, estimates: Floats
+) -> None:
     """From [field of `Tally`, replication, link] to [field of `LinkVariables`, mean or deviation, link]."""
     per_hour, replications = 3600 / seconds, tallies.shape[1]
-    outcomes, estimates = np.empty((5, replications)), np.empty((5, 2, len(links)))
-    for i, (length_km, free_kmh, storage, saturation_vph) in enumerate(links):
-        all_metres = all_seconds = at_first = 0.0
+    for i in range(len(links)):
+        length_km, free_kmh, storage, saturation_vph = links[i]
+        all_metres = all_seconds = at_first = waiting = 0.0
+        flow = speed = density = queue = intake = 0.0, 0.0
         for r in range(replications):
-            entered, left, driven_s, metres, queued_s, vehicles, _ = tallies[:, r, i]
+            entered, left, driven_s, metres, queued_s, vehicles, outside = tallies[:, r, i]
             at_first += (vehicles + left - entered) / replications
-            outcomes[0, r] = entered * per_hour
-            outcomes[1, r] = _speed(metres, driven_s, free_kmh)
-            outcomes[2, r] = driven_s / (seconds * length_km)
-            outcomes[3, r] = queued_s / seconds
-            outcomes[4, r] = left * per_hour
-            all_metres, all_seconds = all_metres + metres, all_seconds + driven_s
-        for row in range(5):
-            estimates[row, 0, i], estimates[row, 1, i] = _mean_and_deviation(outcomes[row])
-        flow, speed, density, _, intake = estimates[:, :, i]
+            flow = _add(flow, entered * per_hour)
+            speed = _add(speed, 3.6 * metres / driven_s if driven_s > 0 else free_kmh)
+            density = _add(density, driven_s / (seconds * length_km))
+            queue = _add(queue, queued_s / seconds)
+            intake = _add(intake, left * per_hour)
+            all_metres, all_seconds, waiting = all_metres + metres, all_seconds + driven_s, waiting + outside
+        for row, (total, squares) in enumerate((flow, speed, density, queue, intake)):
+            estimates[row, 0, i] = mean = total / replications
+            estimates[row, 1, i] = math.sqrt(max(squares - total * mean, 0.0) / max(replications - 1, 1))
+        flow_vph, density_vpkm, left_vph = estimates[0, 0, i], estimates[2, 0, i], estimates[4, 0, i]
         # A few replications may agree by chance, but a count is never steadier than that for long.
-        flow[1] = max(flow[1], math.sqrt(flow[0] * per_hour))
-        speed[0] = _speed(all_metres, all_seconds, free_kmh)
+        estimates[0, 1, i] = max(estimates[0, 1, i], math.sqrt(flow_vph * per_hour))
+        estimates[1, 0, i] = speed_kmh = 3.6 * all_metres / all_seconds if all_seconds > 0 else free_kmh
         # A link that flows takes anything. A slow one takes what it lets out, or what its free space allows.
         # Space is judged before the link filled, or its intake would depend on the very flow that it limits.
-        space_vph = saturation_vph * (1 - min(at_first, density[0] * length_km) / storage)
-        slow = speed[0] < JAMMED_SHARE * free_kmh
-        intake[0] = min(max(intake[0], space_vph), saturation_vph) if slow else saturation_vph
-    return estimates
+        space_vph = saturation_vph * (1 - min(at_first, density_vpkm * length_km) / storage)
+        slow = speed_kmh < JAMMED_SHARE * free_kmh
+        estimates[4, 0, i] = min(max(left_vph, space_vph), saturation_vph) if slow else saturation_vph
+        most_waiting = max(waited[i], waiting / replications)
+        admitted_vph = flow_vph if most_waiting * most_waiting > offered_vph[i] / per_hour else offered_vph[i]
+        estimates[5, 0, i], estimates[5, 1, i] = admitted_vph, math.sqrt(admitted_vph * per_hour)
 
 
-@inlined
-def _speed(metres: float, seconds: float, free_kmh: float) -> float:
-    return 3.6 * metres / seconds if seconds > 0 else free_kmh
-
-
-@inlined
-def _mean_and_deviation(outcomes: Floats) -> tuple[float, float]:
-    mean, squares = outcomes.sum() / len(outcomes), 0.0
-    for outcome in outcomes:
-        squares += (outcome - mean) ** 2
-    return mean, math.sqrt(squares / max(len(outcomes) - 1, 1))
+@helper
+def _add(sums: tuple[float, float], outcome: float) -> tuple[float, float]:
+    """To the sum of the outcomes, and that of their squares."""
+    return sums[0] + outcome, sums[1] + outcome * outcome

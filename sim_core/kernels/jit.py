@@ -1,16 +1,17 @@
 """How kernels are compiled, and the random numbers that they draw.
 
 A stream is one uint64 in an array (SplitMix64), so copying the array saves the random state.
-Numba's cache notices a change to a kernel's own file only: after editing this one, delete the `.nbi` files.
 """
 
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from sim_core.kernels.compiler import compiled
+from sim_core.kernels.machine import helper
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Streams = NDArray[np.uint64]
@@ -18,12 +19,7 @@ Streams = NDArray[np.uint64]
 
 def kernel(function: _Function) -> _Function:
     """Compile a hot loop, keep it on disk, and let other threads run meanwhile."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-
-
-def inlined(function: _Function) -> _Function:
-    """Compile a helper into each kernel that calls it."""
-    return cast(_Function, numba.njit(nogil=True, error_model="numpy", forceinline=True)(function))
+    return compiled(function)
 
 
 def streams(count: int, *key: int) -> Streams:
@@ -31,13 +27,13 @@ def streams(count: int, *key: int) -> Streams:
     return cast(Streams, np.random.SeedSequence(key).generate_state(count, np.uint64))
 
 
-@inlined
+@helper
 def bits(state: Streams, stream: int) -> np.uint64:
     state[stream] += np.uint64(0x9E3779B97F4A7C15)
     return scrambled(state[stream])
 
 
-@inlined
+@helper
 def scrambled(z: np.uint64) -> np.uint64:
     """Bits that look random, and differ wholly between neighbouring numbers."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -45,13 +41,13 @@ def scrambled(z: np.uint64) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@inlined
+@helper
 def uniform(state: Streams, stream: int) -> float:
     """A draw from [0, 1)."""
     return float(np.int64(bits(state, stream) >> np.uint64(11))) * 2.0**-53
 
 
-@inlined
+@helper
 def exponential(state: Streams, stream: int) -> float:
     """A draw with mean one."""
     return -math.log(1.0 - uniform(state, stream))

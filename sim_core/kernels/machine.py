@@ -5,52 +5,59 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
+from llvmlite import ir
 from numba.extending import intrinsic
+
+from sim_core.kernels.compiler import UNCOUNTED, compiled, inlined
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _LINE_BYTES = 64
 LEAD = 8
 """How many rounds of a loop it takes for memory to answer."""
+wide = cast(Callable[[int], int], np.int64)
+"""A helper is compiled again for each width of its arguments. So those from narrow columns go through this."""
 
 
 def bare_kernel(function: _Function) -> _Function:
     """A kernel that allocates nothing, compiled without the reference counting that would dominate it."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+    return compiled(function, **UNCOUNTED)
 
 
 def helper(function: _Function) -> _Function:
-    """A part of a kernel. It gets no wrapper for Python, which would take most of the time to compile."""
-    options = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(_Function, numba.njit(**options)(function))
+    """Compile a function into each kernel that calls it. It counts references only if that kernel does."""
+    return inlined(function)
 
 
-def _hint(builder: Any, pointer: Any, locality: int) -> None:
-    """Ask the processor to start loading. It changes no result, and is harmless out of bounds."""
-    shape = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-    read, near, data = (cgutils.int32_t(flag) for flag in (0, locality, 1))
-    builder.call(cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0"), [pointer, read, near, data])
+def bare_helper(function: _Function) -> _Function:
+    """A helper that allocates nothing, for a kernel that does."""
+    return inlined(function, **UNCOUNTED)
 
 
-def _prefetch(_typing: Any, address: Any) -> Any:
+def _prefetcher(locality: int) -> Callable[[int], None]:
+    """Asks the processor to start loading an address. That changes no result, and is harmless out of bounds."""
+
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        _hint(builder, builder.inttoptr(arguments[0], cgutils.voidptr_t), locality=2)
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=shape)
+        for_reading, of_data = flag(0), flag(1)
+        builder.call(hint, [builder.inttoptr(arguments[0], pointer), for_reading, flag(locality), of_data])
 
-    return types.void(types.intp), generate
+    def load_soon(_typing: Any, _address: Any) -> Any:
+        return numba.void(numba.intp), generate
+
+    return cast(Callable[[int], None], intrinsic(load_soon))
 
 
-def _prefetch_row(_typing: Any, table: Any, row: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        rows = context.make_array(table)(context, builder, arguments[0]).data
-        _hint(builder, builder.bitcast(builder.gep(rows, [arguments[1]]), cgutils.voidptr_t), locality=3)
-
-    return types.void(table, types.intp), generate
-
-
-prefetch: Callable[[int], None] = intrinsic(_prefetch)
+prefetch = _prefetcher(locality=2)
 """Start loading an address into the second-level cache, for use in a while."""
-prefetch_row: Callable[[Any, int], None] = intrinsic(_prefetch_row)
-"""Start loading a row of a contiguous table, for use `LEAD` rounds of a loop later."""
+_prefetch_near = _prefetcher(locality=3)
+
+
+@helper
+def prefetch_row(table: Any, row: int) -> None:
+    """Start loading a row of a contiguous table, for use `LEAD` rounds of a loop later."""
+    _prefetch_near(np.intp(table.ctypes.data) + row * table.itemsize)
 
 
 @helper
@@ -61,3 +68,13 @@ def list_lines(array: Any, first: int, end: int, lines: Any, count: int) -> int:
     for i in range(len(added)):
         added[i] = address + i * _LINE_BYTES
     return count + len(added)
+
+
+def _trailing_zeros(_typing: Any, _word: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return numba.int64(numba.uint64), generate
+
+
+trailing_zeros: Callable[[np.uint64], int] = intrinsic(_trailing_zeros)

@@ -2,10 +2,11 @@
 
 import math
 
-from sim_core.kernels.jit import Streams, exponential, inlined, uniform
+from sim_core.kernels.jit import Streams, exponential, uniform
+from sim_core.kernels.machine import helper
 
 
-@inlined
+@helper
 def poisson(state: Streams, stream: int, mean: float) -> int:
     """An exact Poisson draw, in a time that does not grow with the mean."""
     if mean < 10:

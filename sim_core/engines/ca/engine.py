@@ -1,9 +1,7 @@
 """The automaton's side of the engine interface."""
 
 import math
-import os
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -21,11 +19,15 @@ from sim_core.engines.settings import ControlledEngine, Settings
 from sim_core.engines.signals import RING
 from sim_core.errors import InputError
 from sim_core.kernels.jit import streams
+from sim_core.kernels.marks import no_marks
+from sim_core.kernels.threads import cores, side_by_side
 
 _UPDATES_PER_THREAD = 1_000_000
 """A few milliseconds of work. Less is done sooner than a thread is started."""
 _UPDATES_PER_PART = 100_000
 """Enough to be worth bringing a replication into a core's cache."""
+_EMPTY_LANES_PER_UPDATE = 8
+"""Empty roads are not quite free: each `advance` sets their gates and reports on them."""
 
 
 class CellularAutomaton(ControlledEngine):
@@ -55,6 +57,7 @@ class CellularAutomaton(ControlledEngine):
         self._traffic = traffic = Traffic(
             vehicles=np.zeros((replications, roads.slots), VEHICLE),
             counts=np.zeros((replications, len(roads.lanes)), np.int32),
+            occupied=no_marks(replications, len(roads.lanes)),
             gates=np.zeros((replications, len(area.links)), GATE),
             held_s=np.full((replications, len(roads.lanes)), np.inf),
             booked_s=np.full((replications, len(roads.turns) if all_way else 0), -np.inf),
@@ -65,10 +68,8 @@ class CellularAutomaton(ControlledEngine):
         )
         traffic.gates["left_s"] = -np.inf
         self.state = (*(array.view(np.uint8) for array in traffic[1:-1]), traffic.random[:, 0])
-        self._threads = min(threads or os.cpu_count() or 1, replications)
+        self._threads = min(threads or cores(), replications)
         self._work = self._new_workspace()
-        # Its threads start on first use and then stay, since a new one takes a while to find the idle core.
-        self._pool = ThreadPoolExecutor(max(self._threads - 1, 1))
 
     def follow(self, settings: Settings) -> None:
         self._layout.follow(settings)
@@ -84,7 +85,7 @@ class CellularAutomaton(ControlledEngine):
             )
 
         counts = self._traffic.counts
-        updates_per_s = int(counts.sum()) + counts.size
+        updates_per_s = int(counts.sum()) + counts.size // _EMPTY_LANES_PER_UPDATE + 1
         threads = min(self._threads, updates_per_s * (until_s - start_s) // _UPDATES_PER_THREAD)
         if threads <= 1:
             simulate((0, self.replications), (start_s, until_s))
@@ -93,7 +94,7 @@ class CellularAutomaton(ControlledEngine):
         waiting = deque((r, start_s) for r in range(self.replications))
         shortest_s = math.ceil(_UPDATES_PER_PART * self.replications / updates_per_s)
 
-        def take_turns() -> None:
+        def take_turns(_thread: int) -> None:
             with suppress(IndexError):
                 while True:
                     r, from_s = waiting.popleft()
@@ -102,10 +103,7 @@ class CellularAutomaton(ControlledEngine):
                     if to_s < until_s:
                         waiting.append((r, to_s))
 
-        others = [self._pool.submit(take_turns) for _ in range(threads - 1)]
-        take_turns()
-        for other in others:
-            other.result()
+        side_by_side(take_turns, threads)
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         self._obey(Controls())
@@ -117,13 +115,13 @@ class CellularAutomaton(ControlledEngine):
     def snapshot(self) -> Snapshot:
         time_s, arrays = super().snapshot()
         packed = np.zeros(self._traffic.counts.sum(), VEHICLE)
-        kernels.copy_vehicles(self._roads, self._traffic, packed, False)
+        kernels.copy_vehicles(self._roads.lanes, self._traffic.counts, self._traffic.vehicles, packed, False)
         return time_s, [*arrays, packed]
 
     def restore(self, snapshot: Snapshot) -> None:
         time_s, (*arrays, packed) = snapshot
         super().restore((time_s, arrays))
-        kernels.copy_vehicles(self._roads, self._traffic, packed, True)
+        kernels.copy_vehicles(self._roads.lanes, self._traffic.counts, self._traffic.vehicles, packed, True)
 
     def _per_link(self, values: Floats) -> Floats:
         """Kernels check no bounds, and compile again for each new kind of array."""
@@ -141,5 +139,5 @@ class CellularAutomaton(ControlledEngine):
             changes_s=np.zeros((rows, len(roads.signals.controllers))),
             arriving=np.zeros((rows, len(roads.lanes)), np.int32),
             abreast=np.zeros((rows, len(roads.lanes)), np.int32),
-            gated=np.zeros((rows, len(roads.links) + 1), np.int32),
+            gated=no_marks(rows, len(roads.links)),
         )

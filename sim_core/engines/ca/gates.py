@@ -4,19 +4,19 @@ import math
 
 from sim_core.arrivals import Schedule
 from sim_core.engines.base import Inputs
-from sim_core.engines.ca.roads import CELL, CERTAIN, NOWHERE, TICK_M, Roads
+from sim_core.engines.ca.roads import CELL, CERTAIN, TICK_M, Roads
 from sim_core.engines.ca.traffic import FAR, Traffic, Workspace, draw_turn, insert, slots
-from sim_core.kernels.jit import inlined
+from sim_core.kernels.machine import helper, wide
+from sim_core.kernels.marks import mark, take_lowest, unmark
 
 _MERGE_LENGTH = round(250 / TICK_M)
 _CROWD = 10
 """With this many waiting on a ramp, drivers take any gap that they fit into."""
 
 
-@inlined
+@helper
 def set_gates(roads: Roads, traffic: Traffic, work: Workspace, inputs: Inputs, arrivals: Schedule) -> None:
-    """Apply the inputs of one `advance`, and list the links that need `work_gates`."""
-    count = 0
+    """Apply the inputs of one `advance`, and mark the links that need `work_gates`."""
     for i, link in enumerate(roads.links):
         log, gate = work.links[i], traffic.gates[i]
         log.entered = log.left = 0
@@ -30,31 +30,33 @@ def set_gates(roads: Roads, traffic: Traffic, work: Workspace, inputs: Inputs, a
         elif gate.allowance == math.inf or log.limit_vps == 0:
             gate.allowance = 0.0
         if limited or gate.waiting or arrivals.first[i] < arrivals.first[i + 1]:
-            work.gated[count] = i
-            count += 1
-    work.gated[count] = NOWHERE
+            mark(work.gated, i)
 
 
-@inlined
+@helper
 def work_gates(roads: Roads, traffic: Traffic, work: Workspace, arrivals: Schedule, now_s: int) -> None:
     """Renew each limit's allowance, and let in as many of those who wait as it and the road permit."""
-    for i in work.gated:
-        if i == NOWHERE:
-            break
-        link, log, gate = roads.links[i], work.links[i], traffic.gates[i]
-        gate.allowance = min(gate.allowance + log.limit_vps, 1 + log.limit_vps * link.bank_s)
-        while log.next_arrival < arrivals.first[i + 1] and arrivals.times_s[log.next_arrival] < now_s + 1:
-            log.next_arrival += 1
-            gate.waiting += 1
-        while gate.waiting and gate.allowance >= 1:
-            if link.lanes and not (_merge(roads, traffic, i) if link.fed else _enter(roads, traffic, i)):
-                break
-            gate.waiting -= 1
-            gate.allowance -= 1
-            log.entered += 1
+    for word in range(len(work.gated)):
+        bits = work.gated[word]
+        while bits:
+            i, bits = take_lowest(word, bits)
+            link, log, gate = roads.links[i], work.links[i], traffic.gates[i]
+            most = 1 + log.limit_vps * link.bank_s
+            gate.allowance = min(gate.allowance + log.limit_vps, most)
+            while log.next_arrival < arrivals.first[i + 1] and arrivals.times_s[log.next_arrival] < now_s + 1:
+                log.next_arrival += 1
+                gate.waiting += 1
+            while gate.waiting and gate.allowance >= 1:
+                if link.lanes and not (_merge(roads, traffic, i) if link.fed else _enter(roads, traffic, i)):
+                    break
+                gate.waiting -= 1
+                gate.allowance -= 1
+                log.entered += 1
+            if gate.allowance == most and not gate.waiting and log.next_arrival == arrivals.first[i + 1]:
+                unmark(work.gated, i)
 
 
-@inlined
+@helper
 def _enter(roads: Roads, traffic: Traffic, link: int) -> bool:
     """Drive into the lane with most room, at speed, as if the road went on behind the link."""
     first_lane = roads.links[link].first_lane
@@ -75,11 +77,11 @@ def _enter(roads: Roads, traffic: Traffic, link: int) -> bool:
     driven = road.top_speed if traffic.gates[link].waiting > 1 else (road.top_speed + 1) // 2
     to_go = max(nearest, road.length - driven)
     speed = min(to_go - ahead - CELL, road.top_speed)
-    insert(roads, traffic, best, traffic.counts[best], to_go, speed, draw_turn(roads, traffic, link))
+    insert(roads, traffic, best, wide(traffic.counts[best]), to_go, speed, draw_turn(roads, traffic, link))
     return True
 
 
-@inlined
+@helper
 def _merge(roads: Roads, traffic: Traffic, link: int) -> bool:
     """Slip into the best gap near the start of a link that also has traffic from upstream."""
     first_lane = roads.links[link].first_lane

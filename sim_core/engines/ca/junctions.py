@@ -16,15 +16,16 @@ from sim_core.engines.ca.traffic import (
     slots,
 )
 from sim_core.engines.signals import PERMITTED, PROTECTED, RED, YELLOW
-from sim_core.kernels.jit import inlined, uniform
-from sim_core.kernels.machine import LEAD, prefetch_row
+from sim_core.kernels.jit import uniform
+from sim_core.kernels.machine import LEAD, helper, prefetch_row, wide
+from sim_core.kernels.marks import mark
 from sim_core.kernels.records import Row
 
 _SORTING_S = 4
 """On a link that takes less to drive, drivers are taken to have chosen their lane upstream."""
 
 
-@inlined
+@helper
 def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int, now_s: int) -> None:
     """Move the first vehicle of each arriving lane.
 
@@ -45,10 +46,10 @@ def cross_nodes(roads: Roads, traffic: Traffic, work: Workspace, count: int, now
     for i in range(count):
         later, sooner = arriving[min(i + LEAD, count - 1)], arriving[min(i + LEAD // 2, count - 1)]
         _look_ahead(roads, traffic, work, later, sooner)
-        _move_first(roads, traffic, work, arriving[i], now_s)
+        _move_first(roads, traffic, work, wide(arriving[i]), now_s)
 
 
-@inlined
+@helper
 def _look_ahead(roads: Roads, traffic: Traffic, work: Workspace, later: int, sooner: int) -> None:
     """Start to load what two lanes will need: the turn of the later one, and the target of the sooner."""
     prefetch_row(roads.turns, traffic.vehicles[roads.lanes[later].first_slot].turn)
@@ -59,7 +60,7 @@ def _look_ahead(roads: Roads, traffic: Traffic, work: Workspace, later: int, soo
     prefetch_row(traffic.gates, target)
 
 
-@inlined
+@helper
 def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int, now_s: int) -> None:
     road = roads.lanes[lane]
     vehicle, log = traffic.vehicles[road.first_slot], work.links[road.link]
@@ -101,12 +102,14 @@ def _move_first(roads: Roads, traffic: Traffic, work: Workspace, lane: int, now_
         gate.left_s = max(gate.left_s + log.meter_s, now_s - 0.999)
     if not vanishes:
         work.links[turn.target].entered += 1
-        traffic.gates[turn.target].allowance -= 1
+        if traffic.gates[turn.target].allowance < math.inf:
+            traffic.gates[turn.target].allowance -= 1
+            mark(work.gated, turn.target)
         if low < end:
             _land(roads, traffic, work, low, end, beyond, speed).tag = tag
 
 
-@inlined
+@helper
 def _stand(roads: Roads, traffic: Traffic, work: Workspace, lane: int, now_s: int) -> float:
     """How long a lane's first vehicle has stood at the line. Negative until it is its turn at an all-way stop."""
     road = roads.lanes[lane]
@@ -128,7 +131,7 @@ def _stand(roads: Roads, traffic: Traffic, work: Workspace, lane: int, now_s: in
     return stood_s
 
 
-@inlined
+@helper
 def _is_full(roads: Roads, work: Workspace, turn: Row, number: int) -> bool:
     """Whether a jam blocks a turn. A closure is none: those who have not gone round it wait."""
     if turn.target == NOWHERE or work.links[turn.target].limit_vps == 0:
@@ -137,7 +140,7 @@ def _is_full(roads: Roads, work: Workspace, turn: Row, number: int) -> bool:
     return _most_room(work, low, end) <= 0
 
 
-@inlined
+@helper
 def _lanes_ahead(roads: Roads, turn: Row, number: int) -> tuple[int, int]:
     """The range of lanes that a lane leads into, or if those are closed the nearest open one."""
     target = roads.links[turn.target]
@@ -147,7 +150,7 @@ def _lanes_ahead(roads: Roads, turn: Row, number: int) -> tuple[int, int]:
     return target.first_lane + max(way.low, target.closed), target.first_lane + max(way.end, target.closed + 1)
 
 
-@inlined
+@helper
 def _most_room(work: Workspace, low: int, end: int) -> int:
     """A link that leaves the area has no lanes, and always has room."""
     room = FAR if low == end else -CELL
@@ -156,20 +159,20 @@ def _most_room(work: Workspace, low: int, end: int) -> int:
     return room
 
 
-@inlined
+@helper
 def _land(roads: Roads, traffic: Traffic, work: Workspace, low: int, end: int, beyond: int, speed: int) -> Row:
     """Of the lanes with room, take one that suits the next turn, and of those the emptiest."""
-    turn = draw_turn(roads, traffic, roads.lanes[low].link)
+    turn = draw_turn(roads, traffic, wide(roads.lanes[low].link))
     best, best_score = low, -FAR * FAR
     for lane in range(low, end):
         score = work.lanes[lane].room - detour(roads.turns[turn], roads.lanes[lane].number) * FAR
         if work.lanes[lane].room >= beyond and score > best_score:
             best, best_score = lane, score
     work.lanes[best].room = beyond - CELL
-    return insert(roads, traffic, best, traffic.counts[best], roads.lanes[best].length - beyond, speed, turn)
+    return insert(roads, traffic, best, wide(traffic.counts[best]), roads.lanes[best].length - beyond, speed, turn)
 
 
-@inlined
+@helper
 def _has_way(roads: Roads, traffic: Traffic, work: Workspace, vehicle: Row, forces: bool) -> bool:
     """Yellow stops all but a vehicle that stood at the line waiting for a gap: it clears the junction."""
     colour, turn = work.colours[vehicle.turn], roads.turns[vehicle.turn]
@@ -185,7 +188,7 @@ def _has_way(roads: Roads, traffic: Traffic, work: Workspace, vehicle: Row, forc
     return True
 
 
-@inlined
+@helper
 def _is_coming(roads: Roads, traffic: Traffic, turn: int, gap_s: float) -> bool:
     """Whether a vehicle is about to make this turn.
 

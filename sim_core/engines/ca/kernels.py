@@ -1,7 +1,4 @@
-"""The compiled entry points, and the step that moves every vehicle.
-
-Numba's cache watches this file only: after editing a module that it imports, delete the `.nbi` files.
-"""
+"""The compiled entry points, and the step that moves every vehicle."""
 
 import math
 
@@ -21,12 +18,12 @@ from sim_core.engines.ca.traffic import (
     insert,
     next_speed,
     replication,
-    slots,
     workspace,
 )
 from sim_core.engines.signals import PERMITTED, RED
-from sim_core.kernels.jit import bits, inlined, uniform
-from sim_core.kernels.machine import LEAD, bare_kernel, prefetch_row
+from sim_core.kernels.jit import bits, uniform
+from sim_core.kernels.machine import LEAD, bare_kernel, helper, prefetch_row
+from sim_core.kernels.marks import take_lowest, unmark
 from sim_core.kernels.records import Table
 
 
@@ -47,7 +44,7 @@ def simulate(
         traffic, work = replication(everything, r), workspace(workspaces, r)
         arrivals = Schedule(schedule.first[r], schedule.times_s)
         if part_s[0] == span_s[0]:
-            _clear(work)
+            _clear(roads, work)
             set_gates(roads, traffic, work, inputs, arrivals)
         switch_s = -math.inf
         for now_s in range(part_s[0], part_s[1]):
@@ -62,7 +59,7 @@ def simulate(
             _report(roads, traffic, work, tally, r)
 
 
-@inlined
+@helper
 def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
     """Move all vehicles at once, each by the gap that it had before any moved.
 
@@ -72,51 +69,57 @@ def _drive(roads: Roads, traffic: Traffic, work: Workspace) -> tuple[int, int]:
     """
     arriving = abreast = 0
     noise = bits(traffic.random, 0)
-    for lane in range(len(roads.lanes)):
-        road, log, count = roads.lanes[lane], work.lanes[lane], traffic.counts[lane]
-        if count == 0:
-            log.room = road.length
-            continue
-        upcoming = roads.lanes[np.uint64(min(lane + 2 * LEAD, len(roads.lanes) - 1))].first_slot
-        prefetch_row(traffic.vehicles, upcoming)
-        prefetch_row(traffic.vehicles, upcoming + 4)  # the next cache line
-        first = traffic.vehicles[np.uint64(road.first_slot)]
-        arrives = (first.to_go < road.top_speed + CELL) & (work.colours[np.uint32(first.turn)] != RED)
-        work.arriving[np.uint64(arriving)] = work.abreast[np.uint64(abreast)] = lane
-        arriving += arrives
-        abreast += road.abreast > 1
+    for word in range(len(traffic.occupied)):
+        lanes = traffic.occupied[word]
+        while lanes:
+            lane, lanes = take_lowest(word, lanes)
+            row = np.uint64(lane)
+            road, log, count = roads.lanes[row], work.lanes[row], traffic.counts[row]
+            if count == 0:
+                log.room = road.length
+                unmark(traffic.occupied, lane)
+                continue
+            upcoming = roads.lanes[np.uint64(min(lane + 2 * LEAD, len(roads.lanes) - 1))].first_slot
+            prefetch_row(traffic.vehicles, upcoming)
+            prefetch_row(traffic.vehicles, upcoming + 4)  # the next cache line
+            first = traffic.vehicles[np.uint64(road.first_slot)]
+            arrives = (first.to_go < road.top_speed + CELL) & (work.colours[np.uint32(first.turn)] != RED)
+            work.arriving[np.uint64(arriving)] = work.abreast[np.uint64(abreast)] = lane
+            arriving += arrives
+            abreast += road.abreast > 1
 
-        ahead = first.to_go if arrives else -CELL
-        top_speed, slowdown, crawl = road.top_speed, road.slowdown, road.crawl
-        ticks = queued = 0
-        slot, last = road.first_slot + arrives, traffic.vehicles[np.uint64(road.first_slot + count - 1)].to_go
-        while ahead < last:  # A counted loop would be unrolled, which is slower for so few vehicles.
-            vehicle = traffic.vehicles[np.uint64(slot)]
-            slot += 1
-            # Knuth's linear congruential generator, seeded afresh in each step; only its top bits are used.
-            noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-            dawdles = np.int64(noise >> np.uint64(48)) < slowdown
-            speed = next_speed(vehicle.speed, vehicle.to_go - ahead - CELL, top_speed, dawdles)
-            ahead = vehicle.to_go
-            vehicle.to_go, vehicle.speed = ahead - speed, speed
-            ticks += speed
-            queued += speed < crawl
-        log.room = road.length - last - CELL
-        log.seconds += count
-        log.ticks += ticks
-        log.queued += queued
+            ahead = first.to_go if arrives else -CELL
+            top_speed, slowdown, crawl = road.top_speed, road.slowdown, road.crawl
+            ticks = queued = 0
+            slot, last = road.first_slot + arrives, traffic.vehicles[np.uint64(road.first_slot + count - 1)].to_go
+            while ahead < last:  # A counted loop would be unrolled, which is slower for so few vehicles.
+                vehicle = traffic.vehicles[np.uint64(slot)]
+                slot += 1
+                # Knuth's linear congruential generator, seeded afresh in each step; only its top bits are used.
+                noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                dawdles = np.int64(noise >> np.uint64(48)) < slowdown
+                speed = next_speed(vehicle.speed, vehicle.to_go - ahead - CELL, top_speed, dawdles)
+                ahead = vehicle.to_go
+                vehicle.to_go, vehicle.speed = ahead - speed, speed
+                ticks += speed
+                queued += speed < crawl
+            log.room = road.length - last - CELL
+            log.seconds += count
+            log.ticks += ticks
+            log.queued += queued
     return arriving, abreast
 
 
-@inlined
-def _clear(work: Workspace) -> None:
-    for log in work.lanes:
+@helper
+def _clear(roads: Roads, work: Workspace) -> None:
+    for lane, log in enumerate(work.lanes):
+        log.room = roads.lanes[lane].length
         log.seconds = log.ticks = log.queued = 0
     work.colours[:] = PERMITTED
     work.changes_s[:] = -math.inf
 
 
-@inlined
+@helper
 def _report(roads: Roads, traffic: Traffic, work: Workspace, tally: Tally, r: int) -> None:
     for i, log in enumerate(work.links):
         tally.entered[r, i], tally.left[r, i] = log.entered, log.left
@@ -158,16 +161,14 @@ def populate(roads: Roads, everything: Traffic, vehicles: Floats, speed_kmh: Flo
 
 
 @bare_kernel
-def copy_vehicles(roads: Roads, everything: Traffic, packed: Table, unpack: bool) -> None:
+def copy_vehicles(lanes: Table, counts: Table, vehicles: Table, packed: Table, unpack: bool) -> None:
     """Copy the vehicles, without the empty slots between lanes, into `packed` or back out of it."""
     done = 0
-    for r in range(len(everything.counts)):
-        traffic = replication(everything, r)
-        for lane in range(len(roads.lanes)):
-            first, end = slots(roads, traffic, lane)
-            for slot in range(first, end):
+    for r in range(len(counts)):
+        for lane in range(len(lanes)):
+            for slot in range(lanes[lane].first_slot, lanes[lane].first_slot + counts[r, lane]):
                 if unpack:
-                    traffic.vehicles[slot] = packed[done]
+                    vehicles[r, slot] = packed[done]
                 else:
-                    packed[done] = traffic.vehicles[slot]
+                    packed[done] = vehicles[r, slot]
                 done += 1

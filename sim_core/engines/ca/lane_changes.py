@@ -4,7 +4,8 @@ import math
 
 from sim_core.engines.ca.roads import CELL, TICK_M, Roads
 from sim_core.engines.ca.traffic import FAR, Traffic, Workspace, detour, insert, remove, slots
-from sim_core.kernels.jit import inlined, uniform
+from sim_core.kernels.jit import uniform
+from sim_core.kernels.machine import helper, wide
 from sim_core.kernels.records import Row
 
 _OVERTAKING_CHANCE = 0.5
@@ -12,19 +13,19 @@ _URGENT = round(100 / TICK_M)
 """This near the stop line, a driver in the wrong lane takes any gap."""
 
 
-@inlined
+@helper
 def change_lanes(roads: Roads, traffic: Traffic, work: Workspace, count: int, now_s: int) -> None:
     """All move away from the kerb in even seconds and towards it in odd ones, so no two take one gap."""
     side = -1 if now_s & 1 else 1
     for i in range(count):
         # The lane moved into has had its go already, so nobody changes twice.
-        lane = work.abreast[i if side < 0 else count - 1 - i]
+        lane = wide(work.abreast[i if side < 0 else count - 1 - i])
         road = roads.lanes[lane]
         if road.number + side < road.abreast and (side > 0 or road.number > roads.links[road.link].closed):
             _change_from(roads, traffic, lane, lane + side)
 
 
-@inlined
+@helper
 def _change_from(roads: Roads, traffic: Traffic, lane: int, other: int) -> None:
     road, beside = roads.lanes[lane], roads.lanes[other]
     place, other_place, ahead = 0, 0, -FAR
@@ -39,7 +40,8 @@ def _change_from(roads: Roads, traffic: Traffic, lane: int, other: int) -> None:
             while first + other_place < end and traffic.vehicles[first + other_place].to_go < vehicle.to_go:
                 other_place += 1
             if _takes_gap(roads, traffic, vehicle, gap, gain > 0, other, other_place):
-                moved = insert(roads, traffic, other, other_place, vehicle.to_go, vehicle.speed, vehicle.turn)
+                to_go, speed, turn = wide(vehicle.to_go), wide(vehicle.speed), wide(vehicle.turn)
+                moved = insert(roads, traffic, other, other_place, to_go, speed, turn)
                 moved.loyalty, moved.tag = vehicle.loyalty, vehicle.tag
                 remove(roads, traffic, lane, place)
                 if place == 0:
@@ -52,14 +54,14 @@ def _change_from(roads: Roads, traffic: Traffic, lane: int, other: int) -> None:
         place += 1
 
 
-@inlined
+@helper
 def _gain(roads: Roads, vehicle: Row, lane: Row, other: Row) -> int:
     """How much nearer the other lane is to those that the vehicle can turn from."""
     turn = roads.turns[vehicle.turn]
     return detour(turn, lane.number) - detour(turn, other.number)
 
 
-@inlined
+@helper
 def _takes_gap(roads: Roads, traffic: Traffic, vehicle: Row, gap: int, must: bool, lane: int, place: int) -> bool:
     """Whether a vehicle that has `gap` ahead of it moves over into this place of a lane."""
     road = roads.lanes[lane]
@@ -79,7 +81,7 @@ def _takes_gap(roads: Roads, traffic: Traffic, vehicle: Row, gap: int, must: boo
     return bool(worthwhile and uniform(traffic.random, 0) < _OVERTAKING_CHANCE)
 
 
-@inlined
+@helper
 def _swap(roads: Roads, vehicle: Row, lane: Row, neighbour: Row, other: Row) -> bool:
     """A queue has no gaps, so two who are side by side trade places, unless that harms the neighbour."""
     if abs(neighbour.to_go - vehicle.to_go) >= CELL or _gain(roads, neighbour, other, lane) < 0:

@@ -5,15 +5,15 @@ import math
 from sim_core.engines.ca.roads import CELL, TICK_M, Roads
 from sim_core.engines.ca.traffic import Traffic, Workspace, slots
 from sim_core.engines.signals import switch
-from sim_core.kernels.jit import inlined
+from sim_core.kernels.machine import helper, wide
 
 
-@inlined
+@helper
 def work_detectors(roads: Roads, traffic: Traffic, now_s: int) -> None:
     """Note the lanes on which a vehicle covers the detector, or will drive over it in this step."""
     for lane in roads.signals.loops:
         detector = roads.signals.detectors[lane]
-        first, end = slots(roads, traffic, lane)
+        first, end = slots(roads, traffic, wide(lane))
         for vehicle in traffic.vehicles[first:end]:
             if (vehicle.to_go + CELL) * TICK_M >= detector.near_m:
                 if (vehicle.to_go - vehicle.speed) * TICK_M <= detector.far_m:
@@ -21,7 +21,7 @@ def work_detectors(roads: Roads, traffic: Traffic, now_s: int) -> None:
                 break
 
 
-@inlined
+@helper
 def switch_lights(roads: Roads, traffic: Traffic, work: Workspace, now_s: int) -> float:
     """Bring every signal that is due up to date. Returns when the next one is due."""
     soonest_s = math.inf

@@ -1,7 +1,7 @@
 """The vehicles of one replication, and the few ways in which a lane's vehicles are changed.
 
 A lane keeps its vehicles side by side in memory, the one nearest the stop line first. So a step costs
-time for each vehicle and none for empty cells.
+time for each vehicle, and none for empty cells or lanes.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_core.engines.ca.roads import CELL, CERTAIN, Roads
-from sim_core.kernels.jit import Streams, inlined, uniform
+from sim_core.kernels.jit import Streams, uniform
+from sim_core.kernels.machine import helper
+from sim_core.kernels.marks import Marks, mark
 from sim_core.kernels.records import Row, Table, columns
 
 FAR = 1 << 30
@@ -37,6 +39,8 @@ class Traffic(NamedTuple):
 
     vehicles: Table
     counts: Table
+    occupied: Marks
+    """The lanes that have vehicles, or had some a step ago."""
     gates: Table
     held_s: Table
     """Since when each lane's first vehicle has stood, or from when it may go at an all-way stop. Else infinite."""
@@ -60,36 +64,39 @@ class Workspace(NamedTuple):
     """The lanes whose first vehicle is within reach of the node."""
     abreast: Table
     """The lanes that have both vehicles and a neighbour."""
-    gated: Table
-    """The links that have a limit or an inflow, and then `NOWHERE`."""
+    gated: Marks
+    """The links that have an allowance to renew, or vehicles to let in."""
 
 
-@inlined
+@helper
 def replication(traffic: Traffic, r: int) -> Traffic:
-    vehicles, counts, gates, held_s, booked_s, rings, detected_s, random = traffic
-    return Traffic(vehicles[r], counts[r], gates[r], held_s[r], booked_s[r], rings[r], detected_s[r], random[r])
+    vehicles, counts, occupied, gates, held_s, booked_s, rings, detected_s, random = traffic
+    return Traffic(
+        vehicles[r], counts[r], occupied[r], gates[r], held_s[r], booked_s[r], rings[r], detected_s[r], random[r]
+    )
 
 
-@inlined
+@helper
 def workspace(work: Workspace, r: int) -> Workspace:
     lanes, links, colours, changes_s, arriving, abreast, gated = work
     return Workspace(lanes[r], links[r], colours[r], changes_s[r], arriving[r], abreast[r], gated[r])
 
 
-@inlined
+@helper
 def slots(roads: Roads, traffic: Traffic, lane: int) -> tuple[int, int]:
     """The half-open range of `traffic.vehicles` that is on a lane."""
     first = roads.lanes[lane].first_slot
     return first, first + traffic.counts[lane]
 
 
-@inlined
+@helper
 def insert(roads: Roads, traffic: Traffic, lane: int, place: int, to_go: int, speed: int, turn: int) -> Row:
     """Put a vehicle on a lane, behind `place` others."""
     first, end = slots(roads, traffic, lane)
     for slot in range(end, first + place, -1):
         traffic.vehicles[slot] = traffic.vehicles[slot - 1]
     traffic.counts[lane] += 1
+    mark(traffic.occupied, lane)
     vehicle = traffic.vehicles[first + place]
     vehicle.to_go, vehicle.speed, vehicle.turn = to_go, speed, turn
     vehicle.loyalty = np.uint16(uniform(traffic.random, 0) * CERTAIN)
@@ -97,7 +104,7 @@ def insert(roads: Roads, traffic: Traffic, lane: int, place: int, to_go: int, sp
     return vehicle
 
 
-@inlined
+@helper
 def remove(roads: Roads, traffic: Traffic, lane: int, place: int) -> None:
     first, end = slots(roads, traffic, lane)
     traffic.counts[lane] -= 1
@@ -105,7 +112,7 @@ def remove(roads: Roads, traffic: Traffic, lane: int, place: int) -> None:
         traffic.vehicles[slot] = traffic.vehicles[slot + 1]
 
 
-@inlined
+@helper
 def draw_turn(roads: Roads, traffic: Traffic, link: int) -> int:
     draw = uniform(traffic.random, 0)
     turn = int(roads.links[link].first_turn)
@@ -114,13 +121,13 @@ def draw_turn(roads: Roads, traffic: Traffic, link: int) -> int:
     return turn
 
 
-@inlined
+@helper
 def detour(turn: Row, number: int) -> int:
     """How many lane changes it takes from this lane to one that the turn can be made from."""
     return int(max(turn.low_lane - number, number - turn.high_lane, 0))
 
 
-@inlined
+@helper
 def next_speed(speed: int, gap: int, top_speed: int, dawdles: bool) -> int:
     """Nagel and Schreckenberg's rule: accelerate, brake for what is ahead, and dawdle at random."""
     return max(min(speed + CELL, top_speed, gap) - CELL * dawdles, 0)
