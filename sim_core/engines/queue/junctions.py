@@ -7,14 +7,15 @@ Here `r` is a replication, `i` a link, `k` a lane and `t` a turn.
 
 from sim_core.engines.all_way import first_free
 from sim_core.engines.queue.lights import lights_due, work_lights
-from sim_core.engines.queue.model import NONE, TICK_US, Model, rule
+from sim_core.engines.queue.model import NONE, TICK_US, Model
 from sim_core.engines.queue.streets import enter, leave, next_pass_us, room_from_us, slot, space_from_us, wrap
 from sim_core.engines.windows import LONG_AGO, NEVER
 from sim_core.kernels.jit import uniform
+from sim_core.kernels.machine import bare_helper
 from sim_core.kernels.records import Table
 
 
-@rule
+@bare_helper
 def serve(m: Model, arrivals_s: Table, r: int, junction: int, tick: int) -> None:
     """Make the junction's moves of this tick in order of time, and note when it is next due."""
     work_lights(m, r, junction, tick)
@@ -30,7 +31,7 @@ def serve(m: Model, arrivals_s: Table, r: int, junction: int, tick: int) -> None
     m.due[r, junction] = min(now_us // TICK_US, lights_due(m, r, junction))
 
 
-@rule
+@bare_helper
 def _next_move(m: Model, r: int, junction: int, now_us: int, end_us: int) -> tuple[int, int, int, int]:
     """The time, link, lane and turn of the first car that can move. No lane means a car from outside.
 
@@ -67,7 +68,7 @@ def _next_move(m: Model, r: int, junction: int, now_us: int, end_us: int) -> tup
     return best_us, best_link, best_lane, best_turn
 
 
-@rule
+@bare_helper
 def _sort_into_lanes(m: Model, r: int, i: int, end_us: int) -> int:
     """Give a turn and a lane to the cars that come in sight of the link's end before `end_us`. When does the next?"""
     link, state = m.links[i], m.link_state[r, i]
@@ -91,14 +92,14 @@ def _sort_into_lanes(m: Model, r: int, i: int, end_us: int) -> int:
     return NEVER
 
 
-@rule
+@bare_helper
 def _detect(m: Model, r: int, k: int, at_line_us: int) -> None:
     if m.lanes[k].setback_us >= 0:
         detected_s = (at_line_us - m.lanes[k].setback_us) / TICK_US
         m.shown.detected_s[r, k] = max(m.shown.detected_s[r, k], detected_s)
 
 
-@rule
+@bare_helper
 def _come_to_line(m: Model, r: int, i: int, k: int, now_us: int) -> None:
     """A car has become the first of its lane. At an all-way stop it books the next free time."""
     lane, queue = m.lanes[k], m.lane_state[r, k]
@@ -112,7 +113,7 @@ def _come_to_line(m: Model, r: int, i: int, k: int, now_us: int) -> None:
         m.passed_us[r, t] = max(m.passed_us[r, t], queue.since_us)
 
 
-@rule
+@bare_helper
 def _choose_lane(m: Model, r: int, i: int, t: int) -> int:
     """The shortest queue that the turn is made from. If those are full, the nearest lane with room."""
     link = m.links[i]
@@ -127,14 +128,14 @@ def _choose_lane(m: Model, r: int, i: int, t: int) -> int:
     return int(best)
 
 
-@rule
+@bare_helper
 def _target(m: Model, r: int, k: int, t: int) -> int:
     """The link that the lane's first car enters by a turn: NONE if it vanishes."""
     target: int = m.turns[t].target
     return NONE if target != NONE and m.lane_state[r, k].divert_draw < m.controls[target].divert_share else target
 
 
-@rule
+@bare_helper
 def _way_out(m: Model, r: int, i: int, k: int, now_us: int) -> tuple[int, int]:
     """When the lane's first car goes, and by which turn: another, if its own stays full for too long."""
     link, queue = m.links[i], m.lane_state[r, k]
@@ -152,7 +153,7 @@ def _way_out(m: Model, r: int, i: int, k: int, now_us: int) -> tuple[int, int]:
     return best_us, best
 
 
-@rule
+@bare_helper
 def _departure_us(m: Model, r: int, i: int, k: int, t: int, now_us: int) -> int:
     """When the lane's first car can make a turn, if no other car moves first and no light changes."""
     link, queue, turn = m.links[i], m.lane_state[r, k], m.turns[t]
@@ -170,7 +171,7 @@ def _departure_us(m: Model, r: int, i: int, k: int, t: int, now_us: int) -> int:
     return time_us if time_us < window.close_us else NEVER
 
 
-@rule
+@bare_helper
 def _clear_us(m: Model, r: int, t: int) -> int:
     """When a turn has its gap. It is counted after each car that goes first, which in the mean is as before it."""
     turn, clear_us = m.turns[t], LONG_AGO
@@ -179,7 +180,7 @@ def _clear_us(m: Model, r: int, t: int) -> int:
     return clear_us
 
 
-@rule
+@bare_helper
 def _cross(m: Model, r: int, i: int, k: int, t: int, time_us: int) -> None:
     lane, queue, target = m.lanes[k], m.lane_state[r, k], _target(m, r, k, t)
     m.places[r, lane.first_place + queue.front] = NONE
@@ -197,7 +198,7 @@ def _cross(m: Model, r: int, i: int, k: int, t: int, time_us: int) -> None:
         enter(m, r, target, time_us)
 
 
-@rule
+@bare_helper
 def _admit(m: Model, arrivals_s: Table, r: int, i: int, time_us: int) -> None:
     """Let in a car from outside: one left over from an earlier `advance`, or else the schedule's next."""
     state = m.link_state[r, i]
@@ -210,7 +211,7 @@ def _admit(m: Model, arrivals_s: Table, r: int, i: int, time_us: int) -> None:
     enter(m, r, i, time_us)
 
 
-@rule
+@bare_helper
 def call_next_arrival(m: Model, arrivals_s: Table, r: int, i: int, now_us: int) -> None:
     ledger = m.ledger[r, i]
     if m.link_state[r, i].waiting > 0:

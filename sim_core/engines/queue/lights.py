@@ -1,10 +1,11 @@
 """The signals of a junction. A fixed program is left alone while no car waits, so an empty junction costs nothing."""
 
-from sim_core.engines.queue.model import TICK_US, Model, rule
+from sim_core.engines.queue.model import TICK_US, Model
 from sim_core.engines.windows import NEVER, catch_up, is_fixed, loops_of, shown_in
+from sim_core.kernels.machine import bare_helper
 
 
-@rule
+@bare_helper
 def work_lights(m: Model, r: int, junction: int, tick: int) -> None:
     """Make the changes that are due, and have every approach looked at again if there are any."""
     here = m.junctions[junction]
@@ -22,7 +23,7 @@ def work_lights(m: Model, r: int, junction: int, tick: int) -> None:
             m.ledger[r, m.approaches[approach]].idle_until_us = tick * TICK_US
 
 
-@rule
+@bare_helper
 def lights_due(m: Model, r: int, junction: int) -> int:
     """The next tick in which the junction has to be served for the sake of its lights."""
     here, due, waiting = m.junctions[junction], NEVER, 0

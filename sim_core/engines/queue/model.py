@@ -5,26 +5,16 @@ second, but within a tick every car moves at its own time. A field `first_x` wit
 range of rows in another table.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from sim_core.engines.windows import SECOND_US, Lights, Shown
 from sim_core.kernels.jit import Streams
 from sim_core.kernels.records import Table, columns
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
 TICK_US = SECOND_US
 NONE = -1
-
-
-def rule(function: _Function) -> _Function:
-    """Like `machine.helper`, for code that allocates nothing, and so need not count references to tables."""
-    options = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(_Function, numba.njit(_nrt=False, **options)(function))
 
 
 def _integers(names: str) -> dict[str, type]:

@@ -4,26 +4,27 @@ Both take time. That gives kinematic waves, and it is the lookahead of a paralle
 link hear of each other only through `enter` and `leave`. Here `r` is a replication and `i` a link.
 """
 
-from sim_core.engines.queue.model import NONE, TICK_US, Model, rule
+from sim_core.engines.queue.model import NONE, TICK_US, Model
 from sim_core.engines.windows import LONG_AGO, NEVER
 from sim_core.kernels.jit import kernel, uniform
+from sim_core.kernels.machine import bare_helper
 from sim_core.kernels.records import Table
 
 
-@rule
+@bare_helper
 def wrap(position: int, size: int) -> int:
     """`position % size`, up to twice the size, without dividing."""
     return position - size if position >= size else position
 
 
-@rule
+@bare_helper
 def slot(m: Model, r: int, i: int, behind_front: int) -> int:
     link = m.links[i]
     index: int = link.first_slot + wrap(m.link_state[r, i].front + behind_front, link.slots)
     return index
 
 
-@rule
+@bare_helper
 def room_from_us(m: Model, r: int, i: int, circulates: bool) -> int:
     """When the link can let the next car in, as far as is known."""
     state, headway_us = m.link_state[r, i], m.controls[i].limit_headway_us
@@ -32,7 +33,7 @@ def room_from_us(m: Model, r: int, i: int, circulates: bool) -> int:
     return int(max(state.gate_us, state.limit_us + headway_us, space_from_us(m, r, i, circulates)))
 
 
-@rule
+@bare_helper
 def space_from_us(m: Model, r: int, i: int, circulates: bool) -> int:
     """When the link is no longer full. Those who join a roundabout leave a slot free, so its ring cannot lock."""
     link = m.links[i]
@@ -42,13 +43,13 @@ def space_from_us(m: Model, r: int, i: int, circulates: bool) -> int:
     return NEVER if taken >= link.slots else int(m.slots[r, slot(m, r, i, taken)])
 
 
-@rule
+@bare_helper
 def next_pass_us(clock_us: int, time_us: int, headway_us: int, width: int) -> int:
     """The clock of a line after a car passes: one car per headway, but `width` of them may go abreast."""
     return max(clock_us, time_us - (width - 1) * headway_us) + headway_us
 
 
-@rule
+@bare_helper
 def enter(m: Model, r: int, i: int, time_us: int) -> None:
     link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
     ledger.entered += 1
@@ -62,7 +63,7 @@ def enter(m: Model, r: int, i: int, time_us: int) -> None:
         _wake(m, r, i, time_us + link.travel_us - link.sight_us)
 
 
-@rule
+@bare_helper
 def leave(m: Model, r: int, i: int, time_us: int) -> None:
     link, state, ledger = m.links[i], m.link_state[r, i], m.ledger[r, i]
     if state.cars + link.closed_slots + link.ring_slots >= link.slots:
@@ -74,7 +75,7 @@ def leave(m: Model, r: int, i: int, time_us: int) -> None:
     ledger.vehicle_us += time_us
 
 
-@rule
+@bare_helper
 def _wake(m: Model, r: int, i: int, time_us: int) -> None:
     """Have the end of a link looked at again by this time."""
     ledger, junction = m.ledger[r, i], m.links[i].downstream
@@ -82,7 +83,7 @@ def _wake(m: Model, r: int, i: int, time_us: int) -> None:
     m.due[r, junction] = min(m.due[r, junction], time_us // TICK_US)
 
 
-@rule
+@bare_helper
 def _announce_room(m: Model, r: int, junction: int, time_us: int) -> None:
     """A link was full, so all who wait for it, outside or on an approach, had no time to wake at."""
     for approach in range(m.junctions[junction].first_approach, m.junctions[junction].end_approach):
@@ -90,7 +91,7 @@ def _announce_room(m: Model, r: int, junction: int, time_us: int) -> None:
     m.due[r, junction] = min(m.due[r, junction], time_us // TICK_US)
 
 
-@rule
+@bare_helper
 def progress_m(m: Model, r: int, i: int, now_us: int) -> float:
     """How far along the link its cars are, in sum.
 
@@ -112,7 +113,7 @@ def progress_m(m: Model, r: int, i: int, now_us: int) -> float:
     return total_m
 
 
-@rule
+@bare_helper
 def retime(m: Model, r: int, i: int, now_us: int) -> None:
     """Have a link's cars drive the rest of their way under its present speed limit."""
     link, state = m.links[i], m.link_state[r, i]
@@ -133,7 +134,7 @@ def populate(m: Model, links: Table, vehicles: Table, speed_kmh: Table, now_us: 
             m.link_state[r, i].progress_m = progress_m(m, r, i, now_us)
 
 
-@rule
+@bare_helper
 def _empty(m: Model, r: int, i: int) -> None:
     link, state = m.links[i], m.link_state[r, i]
     state.front = state.cars = state.in_lanes = 0
@@ -145,7 +146,7 @@ def _empty(m: Model, r: int, i: int) -> None:
         m.places[r, lane.first_place : lane.first_place + lane.places] = NONE
 
 
-@rule
+@bare_helper
 def _fill(m: Model, r: int, i: int, cars: int, speed_kmh: float, now_us: int) -> None:
     """Make an empty link look as if it had long carried the flow that this density and speed imply."""
     link = m.links[i]

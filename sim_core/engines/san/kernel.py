@@ -4,7 +4,6 @@ A vehicle is either running, and reaches the end of its section after an exponen
 there because it could not go on. It picks its exit once, on reaching the end: were it to pick at each
 try, traffic would drain through whichever turn is open, and no queue would spill back.
 
-Numba's cache notices a change to this file only: after editing what it imports, delete the `.nbi` files.
 """
 
 from typing import Any
