@@ -56,8 +56,19 @@ class Approaches:
                     if length_m < reach_m and source not in gap_m:
                         gap_m[source] = gap_m[target] + length_m
                         queue.append(source)
+                        # The junction before a short edge is within notice too, and one who is held there must stay so.
+                        found |= dict.fromkeys(self._junction_lanes(source), 0.0)
             self._near[edge] = found
         return self._near[edge]
+
+    def _junction_lanes(self, edge: str) -> Iterator[str]:
+        """The lanes inside the junction that lead into an edge."""
+        lanes = sorted(self.lanes_into[edge])
+        for lane in lanes:
+            for onto, _, _, _, via, *_ in libsumo.lane.getLinks(lane):
+                if via and libsumo.lane.getEdgeID(onto) == edge:
+                    lanes.append(via)
+                    yield via
 
 
 class Gate:

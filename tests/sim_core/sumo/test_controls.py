@@ -116,3 +116,11 @@ def test_an_actuated_signal_gives_its_time_to_the_busy_road():
 def test_two_rings_become_stages_that_meet_at_the_barrier():
     signal = Signal(phases_s=(10, 3, 20, 3, 15, 3, 10, 3), rings=(((0, 2),), ((4, 6),)))
     assert stages(signal) == [(10, (0, 4)), (3, (1, 4)), (2, (2, 4)), (3, (2, 5)), (15, (2, 6)), (3, (3, 7))]
+
+
+def test_a_limit_holds_behind_a_link_shorter_than_a_car(shared_data):
+    with closing(SumoScenario(shared_data / "networks/ingolstadt7/ingolstadt7.sumocfg")) as engine:
+        inputs, closed = Inputs.usual(engine.area, 0), engine.area.index["201956821#0"]
+        inputs.limit_vph[closed] = 0
+        engine.advance(240, inputs._replace(inflow_vph=0 * inputs.inflow_vph))
+        assert engine.observe().entered[0, closed] == 0
