@@ -60,6 +60,7 @@ _PLAIN_CALLS: tuple[type[calls.Call[Any]], ...] = (
     calls.Retract,
     calls.GetSensors,
     calls.GetRollbacks,
+    calls.GetWarnings,
     calls.GetForecast,
     calls.GetScores,
     calls.GetDetail,
