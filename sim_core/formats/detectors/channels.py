@@ -68,9 +68,12 @@ def _sites(layout: Layout, table: Table, path: Path | None) -> list[str]:
 def _respelled(layout: Layout, sites: list[str], time_s: Floats) -> list[str]:
     """Names like `Nord` and `NORD.` are one detector, unless they report at the same time."""
     names, site = _numbered(sites)
+    plain = [unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names]
+    if len(set(plain)) == len(names):
+        return sites
     alike = defaultdict(list)
-    for number, name in enumerate(names):
-        alike[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(number)
+    for number, name in enumerate(plain):
+        alike[name].append(number)
     times: dict[int, set[float]] = {number: set() for group in alike.values() if group[1:] for number in group}
     for row in np.flatnonzero(np.isin(site, list(times))).tolist():
         times[site[row]].add(time_s[row])
@@ -108,7 +111,8 @@ def sum_lanes(
     layout: Layout, channels: list[tuple[str, str]], count: Floats, speed_kmh: Floats
 ) -> tuple[tuple[str, ...], Floats, Floats]:
     """A column per detector, in the order of their names."""
-    totalled = {channel[0]: channel for channel in channels if vocabulary.ALL_LANES.fullmatch(key(channel[1]))}
+    totals = {lane for lane in {lane for _, lane in channels} if vocabulary.ALL_LANES.fullmatch(key(lane))}
+    totalled = {channel[0]: channel for channel in channels if channel[1] in totals}
     kept = [i for i, channel in enumerate(channels) if totalled.get(channel[0], channel) == channel]
     # A table with columns for eight lanes leaves them empty at a site that has three.
     reports = set(np.flatnonzero(~np.isnan(count).all(axis=0)).tolist())

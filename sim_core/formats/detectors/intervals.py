@@ -16,6 +16,7 @@ from sim_core.formats.read_options import setting
 
 _EPOCH = datetime(1970, 1, 1)
 _TOLERANCE_S = 0.002
+_SKEW_S = 60
 
 
 class Grid(NamedTuple):
@@ -39,7 +40,7 @@ def place(layout: Layout, times: Times, channel: Indexes, empty: NDArray[np.bool
     if times.offset_s is not None:
         time_s = time_s - times.offset_s
     elif zone:
-        time_s = _to_utc(time_s, zone, channel)
+        time_s = _to_utc(time_s, zone, channel, layout.arrival and layout.arrival.unix_s)
         if (skipped := np.isnan(time_s) & ~empty).any() or np.isnan(time_s).all():
             raise blame(int(skipped.argmax()), f"its time does not exist in {zone.key}, whose clocks skip it")
     interval_s, partial = _interval(layout, times, time_s, channel, blame)
@@ -96,8 +97,8 @@ def _close_days(layout: Layout, times: Times, channel: Indexes) -> None:
         layout.notes.append("The times are the ends of their intervals, and 00:00 closes the day that its row names.")
 
 
-def _to_utc(wall_s: Floats, zone: ZoneInfo, channel: Indexes) -> Floats:
-    """NaN for a time that the clocks skip. In the hour that they repeat, the order of the rows decides."""
+def _to_utc(wall_s: Floats, zone: ZoneInfo, channel: Indexes, arrived_s: float | None) -> Floats:
+    """NaN for a time that the clocks skip. In the hour that they repeat, the rows' order or arrival decides."""
     distinct, which = np.unique(wall_s, return_inverse=True)
     moments = [(_EPOCH + timedelta(seconds=second)).replace(tzinfo=zone) for second in distinct.tolist()]
     early, late = (np.array([moment.replace(fold=fold).timestamp() for moment in moments])[which] for fold in (0, 1))
@@ -111,6 +112,11 @@ def _to_utc(wall_s: Floats, zone: ZoneInfo, channel: Indexes) -> Floats:
             utc_s[entry] = late[entry]
         else:
             latest_s[night] = wall_s[entry]
+    if arrived_s is not None and repeated:
+        # A piece of a feed may begin within the hour. Rows of one that began before it are told apart by their order.
+        within = wall_s.min() == wall_s[repeated].min() and (utc_s[repeated] == early[repeated]).all()
+        has_come = late <= arrived_s + _SKEW_S
+        utc_s = np.where(late > early, np.where(has_come, late if within else utc_s, early), utc_s)
     return utc_s
 
 

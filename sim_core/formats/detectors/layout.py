@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sim_core.errors import InputError
+from sim_core.formats.detectors.arrival import Arrival
 from sim_core.formats.detectors.presets import Preset
 from sim_core.formats.detectors.stamps import is_stamp, parse_range, parse_stamp
 from sim_core.formats.read_options import ReadOptions, refusal
@@ -38,6 +39,7 @@ class Layout:
     chosen: set[int] | None = None
     """The columns that the options name as detectors, if they do."""
     totals: bool = False
+    arrival: Arrival | None = None
 
     def column(self, role: str) -> int | None:
         return self.roles[role][0] if role in self.roles else None

@@ -1,22 +1,26 @@
 """From a file to measurements: open it, find its layout, read times and values, and put them on a grid."""
 
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from sim_core.errors import InputError
 from sim_core.formats import parquet
+from sim_core.formats.detectors.arrival import Arrival
 from sim_core.formats.detectors.channels import read_channels, sum_lanes
 from sim_core.formats.detectors.counts import to_vehicles
 from sim_core.formats.detectors.dates import Blame
-from sim_core.formats.detectors.datex import is_datex, measured_sheet, read_site_table
+from sim_core.formats.detectors.datex import SiteTable, is_datex, measured_sheet, read_site_table
 from sim_core.formats.detectors.documents import sumo_sheet
 from sim_core.formats.detectors.header import find_layout
-from sim_core.formats.detectors.intervals import place
+from sim_core.formats.detectors.intervals import Grid, place
 from sim_core.formats.detectors.layout import Layout
 from sim_core.formats.detectors.measurements import Floats, Indexes, Measurements, sum_columns
 from sim_core.formats.detectors.quality import drop_flagged, find_flags
+from sim_core.formats.detectors.records import is_json, json_sheets, json_values
 from sim_core.formats.detectors.times import read_times
 from sim_core.formats.detectors.values import read_values
 from sim_core.formats.read_options import OpenQuestionError, ReadOptions, refusal, setting
@@ -28,21 +32,49 @@ MAX_FILE_BYTES = 2**30
 _DEFAULTS = ReadOptions()
 
 
+class Channels(NamedTuple):
+    """A file whose lanes have not been summed. The arrays are [interval, channel]."""
+
+    layout: Layout
+    grid: Grid
+    channels: list[tuple[str, str]]
+    """Each detector and lane."""
+    start_s: Floats
+    count: Floats
+    speed_kmh: Floats
+
+    def summed(self) -> Measurements:
+        layout, grid = self.layout, self.grid
+        detectors, count, speed_kmh = sum_lanes(layout, self.channels, self.count, self.speed_kmh)
+        notes = tuple(dict.fromkeys([*layout.sheet.notes, *layout.notes]))
+        return Measurements(grid.origin, grid.interval_s, detectors, self.start_s, count, speed_kmh, notes)
+
+
 def read_measurements(
-    source: Path | bytes,
+    source: Path | str | bytes,
     options: ReadOptions = _DEFAULTS,
     *,
     name: str = "",
     max_bytes: int = MAX_FILE_BYTES,
-    site_table: Path | None = None,
+    site_table: Path | str | None = None,
 ) -> Measurements:
     """Read a detector file of any supported kind, or refuse it with the cause and all the options that help.
 
     `name` stands for the file in messages. `max_bytes` limits both the unpacked file and each array made.
     `site_table` is the DATEX II file that says what the values of measured data are.
     """
-    name = name or ("the upload" if isinstance(source, bytes) else str(source))
-    file = _File(source, name, max_bytes, site_table)
+    file = source if isinstance(source, bytes) else Path(source)
+    name = name or ("the upload" if isinstance(file, bytes) else str(file))
+    sites = read_site_table(Path(site_table)) if site_table else {}
+
+    def sheets(encoding: str | None) -> list[Sheet]:
+        return open_sheets(file, name, max_bytes, options.model_copy(update={"encoding": encoding}), sites)
+
+    return read_channels_of(File(sheets, name, None if isinstance(file, bytes) else file), options).summed()
+
+
+def read_channels_of(file: "File", options: ReadOptions) -> Channels:
+    """Raises `OpenQuestionError` if options would help, and otherwise `InputError`."""
     questions: list[str] = []
     while True:
         try:
@@ -58,16 +90,18 @@ def read_measurements(
             if not questions:  # Otherwise the fault may lie in a trial answer.
                 raise
         if questions:
-            raise InputError("\n".join(questions))
+            raise OpenQuestionError("\n".join(questions), {})
         return found
 
 
-class _File:
+class File:
     """Keeps what was read of a file, so that it can be tried with other options at little cost."""
 
-    def __init__(self, source: Path | bytes, name: str, max_bytes: int, site_table: Path | None) -> None:
-        self.path, self.name = None if isinstance(source, bytes) else source, name
-        self.sheets = lru_cache(maxsize=1)(partial(open_sheets, source, name, max_bytes, site_table=site_table))
+    def __init__(
+        self, sheets: Callable[[str | None], list[Sheet]], name: str, path: Path | None, arrival: Arrival | None = None
+    ) -> None:
+        """`sheets` opens it in an encoding. A detector that has no other name is called after the `path`."""
+        self.sheets, self.name, self.path, self.arrival = lru_cache(maxsize=1)(sheets), name, path, arrival
         self._last: tuple[object, Table] | None = None
 
     def table(self, layout: Layout, wanted: set[int]) -> Table:
@@ -78,8 +112,9 @@ class _File:
         return self._last[1]
 
 
-def _read(file: _File, options: ReadOptions) -> Measurements:
+def _read(file: File, options: ReadOptions) -> Channels:
     layout = find_layout(file.sheets(options.encoding), options, file.name)
+    layout.arrival = file.arrival
     flags = list(find_flags(layout))
     table = _load(file, layout, {flag.column for flag in flags})
 
@@ -90,6 +125,9 @@ def _read(file: _File, options: ReadOptions) -> Measurements:
     channels, channel = read_channels(layout, table, times.wall_s, file.path)
     count, speed_kmh = read_values(layout, table)
     drop_flagged(layout, table, flags, count, speed_kmh)
+    if file.arrival and times.length_s is None and not layout.options.interval_s:
+        interval_s = file.arrival.recall_interval(channels, channel, times.wall_s)
+        layout.options = layout.options.model_copy(update={"interval_s": interval_s})
     grid = place(layout, times, channel, ~(count.ravel() > 0), blame)
 
     entries = np.flatnonzero(~np.isnan(grid.start_s))
@@ -102,35 +140,43 @@ def _read(file: _File, options: ReadOptions) -> Measurements:
     count, speed_kmh = by_channel.reshape(2, len(start_s), -1)
 
     series = [layout.series[entry // len(table.lines)] for entry in np.unique(channel, return_index=True)[1]]
-    count = to_vehicles(layout, series, count, start_s, grid.interval_s)
+    if file.arrival and (before := file.arrival.totals_at(channels, grid.origin, start_s[0] - grid.interval_s)):
+        layout.options = layout.options.model_copy(update={"count_unit": "cumulative"})
+        start_s = np.insert(start_s, 0, start_s[0] - grid.interval_s)
+        count, speed_kmh = np.insert(count, 0, before, axis=0), np.insert(speed_kmh, 0, np.nan, axis=0)
+    last, count = count[-1].tolist(), to_vehicles(layout, series, count, start_s, grid.interval_s)
+    if file.arrival and layout.totals:
+        file.arrival.note_totals(channels, grid.origin, start_s[-1], last)
     if layout.totals and len(start_s) > 1:
         # The first reading only opens the count. A bare time is when the counter was read, so it ends an interval.
         start_s, count, speed_kmh = start_s[1:] - grid.interval_s * grid.by_start, count[1:], speed_kmh[1:]
-    detectors, count, speed_kmh = sum_lanes(layout, channels, count, speed_kmh)
-    notes = tuple(dict.fromkeys([*layout.sheet.notes, *layout.notes, *table.notes]))
-    return Measurements(grid.origin, grid.interval_s, detectors, start_s, count, speed_kmh, notes)
+    layout.notes += table.notes
+    return Channels(layout, grid, channels, start_s, count, speed_kmh)
 
 
 def open_sheets(
     source: Path | bytes,
     name: str,
     max_bytes: int = MAX_FILE_BYTES,
-    encoding: str | None = None,
-    site_table: Path | None = None,
+    options: ReadOptions = _DEFAULTS,
+    sites: SiteTable | None = None,
 ) -> list[Sheet]:
-    data = read_bytes(source, name, max_bytes)
+    # A pipe can be read only once.
+    source = source if isinstance(source, bytes) or source.is_file() else read_bytes(source, name, max_bytes)
+    if is_datex(source, name):
+        return [measured_sheet(source, name, sites or {}, options, max_bytes)]
+    data, encoding = read_bytes(source, name, max_bytes), options.encoding
     if not data.startswith(parquet.MAGIC):
         # Only a large file earns a large table.
         max_bytes = min(max_bytes, max(MAX_BYTES, 8 * len(data)))
     if is_xml(data):
-        document = xml_document(data, name, encoding)
-        if is_datex(document):
-            return [measured_sheet(document, name, read_site_table(site_table) if site_table else {}, max_bytes)]
-        return [sumo_sheet(document, name, max_bytes)]
+        return [sumo_sheet(xml_document(data, name, encoding), name, max_bytes)]
+    if is_json(data):
+        return json_sheets(json_values(data, name, encoding), name, max_bytes)
     return split_sheets(data, name, encoding, max_bytes)
 
 
-def _load(file: _File, layout: Layout, flags: set[int]) -> Table:
+def _load(file: File, layout: Layout, flags: set[int]) -> Table:
     wanted = layout.used_columns() | flags
     table = file.table(layout, wanted)
     if not table.lines:

@@ -67,7 +67,7 @@ def read_turn_counts(path: Path, options: ReadOptions, network: Network) -> tupl
 
 
 def _head(path: Path, options: ReadOptions) -> list[Row]:
-    return [row for sheet in open_sheets(path, str(path), encoding=options.encoding) for row in sheet.head]
+    return [row for sheet in open_sheets(path, str(path), options=options) for row in sheet.head]
 
 
 def _is_timeless(head: list[Row], options: ReadOptions) -> bool:
