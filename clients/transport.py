@@ -4,18 +4,22 @@ import asyncio
 import logging
 import random
 import re
+import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterator
+from email.utils import parsedate_to_datetime
 from typing import Any, Protocol
 from urllib.parse import quote
 
 import httpx
+from pydantic import ValidationError
 
 from stm_server.protocol.calls import Call, Reply
-from stm_server.protocol.errors import InvalidError, StmError, UnavailableError, error_from
+from stm_server.protocol.errors import InvalidError, LimitError, StmError, UnavailableError, error_from
 
 _log = logging.getLogger(__name__)
 _TIMEOUT_S = 30.0
+_LONGEST_PAUSE_S = 3600.0
 
 
 class Transport(Protocol):
@@ -38,7 +42,10 @@ class MemoryTransport:
 
 
 class HttpTransport:
-    """One connection to a server. Give each process its own, since a long poll occupies it."""
+    """One connection to a server. Give each process its own, since a long poll occupies it.
+
+    After a reply with `Retry-After`, the next call waits for that long.
+    """
 
     def __init__(self, url: str, world: str = "default", token: str | None = None) -> None:
         try:
@@ -52,10 +59,11 @@ class HttpTransport:
         self._url = url
         self._root = f"{url.rstrip('/')}/v1/worlds/{quote(world, safe='')}"
         self._client = httpx.AsyncClient(
-            headers={"Authorization": f"Bearer {token}"} if token else None,
+            headers={"Prefer": "times=seconds"} | ({"Authorization": f"Bearer {token}"} if token else {}),
             verify=address.scheme == "https",  # Loading the certificates takes longer than a whole cascade.
-            trust_env=address.host not in ("127.0.0.1", "::1", "localhost"),
+            trust_env=not is_loopback(address),
         )
+        self._quiet_until = 0.0
 
     async def send(self, call: Call[Reply], key: str | None = None) -> Reply:
         method, path = call.route.split(" ")
@@ -68,12 +76,16 @@ class HttpTransport:
         else:
             query = call.model_dump(exclude_none=True)
         patience_s = _TIMEOUT_S + getattr(call, "timeout", getattr(call, "settle", 0))
+        if (pause_s := self._quiet_until - time.monotonic()) > 0:
+            await asyncio.sleep(pause_s)
         try:
             response = await self._client.request(
                 method, self._root + path, content=body, params=query, headers=headers, timeout=patience_s
             )
-        except httpx.TransportError as error:
-            raise UnavailableError(f"cannot reach {self._url}: {error or type(error).__name__}") from None
+        except httpx.RequestError as error:
+            raise UnavailableError(f"cannot reach {self._url}: {str(error) or type(error).__name__}") from None
+        if not response.is_success:
+            self._quiet_until = time.monotonic() + retry_after_s(response)
         return _reply(call, response, self._url)
 
     async def close(self) -> None:
@@ -81,16 +93,38 @@ class HttpTransport:
 
 
 def _reply(call: Call[Reply], response: httpx.Response, url: str) -> Reply:
-    """What is not the server's own answer comes from a proxy on the way, and may pass."""
-    is_json = response.headers.get("content-type", "").startswith("application/json")
-    if response.is_success and is_json:
-        return call.reply_type().model_validate_json(response.content)
-    if response.is_success or response.status_code in (408, 429):
-        error: StmError = UnavailableError(f"{url}: {response} is not the server's answer")
-    else:
-        is_ours = is_json and b'"detail"' in response.content
-        error = error_from(response.status_code, response.json() if is_ours else {"detail": f"{url}: {response}"})
-    raise error
+    """What is not the server's own answer comes from a proxy on the way, and may pass. A limit on size will not."""
+    status, body = response.status_code, None
+    if response.headers.get("content-type", "").startswith("application/json"):
+        try:
+            if response.is_success:
+                return call.reply_type().model_validate_json(response.content)
+            body = response.json()
+        except ValueError as error:
+            if isinstance(error, ValidationError) and error.errors()[0]["type"] != "json_invalid":
+                raise
+    if isinstance(body, dict) and "detail" in body and status not in (408, 429):
+        raise error_from(status, body)
+    kind = LimitError if status == LimitError.status else UnavailableError
+    raise kind(f"{url}: {response} is not the server's answer")
+
+
+def retry_after_s(response: httpx.Response) -> float:
+    """How long a reply asks to be left alone, in seconds or up to a date, but at most an hour."""
+    asked = response.headers.get("retry-after", "").strip()
+    try:
+        if asked.isdecimal():
+            return min(float(asked), _LONGEST_PAUSE_S)
+        sent = response.headers.get("date")
+        since_s = parsedate_to_datetime(sent).timestamp() if sent and asked else time.time()
+        return min(max(parsedate_to_datetime(asked).timestamp() - since_s, 0.0), _LONGEST_PAUSE_S) if asked else 0.0
+    except (OverflowError, ValueError):
+        return 0.0
+
+
+def is_loopback(address: httpx.URL) -> bool:
+    """No proxy can reach such an address, so those that the environment names are passed over."""
+    return address.host in ("127.0.0.1", "::1", "localhost")
 
 
 def backoff(longest_s: float = 2.0) -> Iterator[float]:
