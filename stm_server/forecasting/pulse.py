@@ -23,9 +23,12 @@ class Pulse:
     """The last three times at which there was a newer one."""
 
     def follow(self, level: Level, now: float) -> None:
-        if level.samples and (self.newest is None or level.samples[-1].end > self.newest):
-            start, self.newest, *_ = level.samples[-1]
-            self.covers = self.newest - start
+        if not level.samples or (self.counted and not level.counted):
+            return
+        start, end, *_ = level.samples[-1]
+        self.counted = level.counted
+        if self.newest is None or end > self.newest:
+            self.newest, self.covers = end, end - start
             same_delivery = self.heard and now - self.heard[-1] < self.covers / 2
             self.heard = [*(self.heard[:-1] if same_delivery else self.heard[-2:]), now]
 

@@ -9,8 +9,10 @@ from typing import get_args
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from stm_server.http.freshness import FeedWatch
 from stm_server.hub import Hub
 from stm_server.memory.world import World
+from stm_server.protocol.feeds import FaultKind
 from stm_server.protocol.replies import Cause, Event, frontier
 
 _CASCADE_BUCKETS_S = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -43,8 +45,9 @@ _GAUGES: dict[str, tuple[str, Callable[[World], float]]] = {
 
 
 class Metrics:
-    def __init__(self, hub: Hub) -> None:
+    def __init__(self, hub: Hub, feeds: FeedWatch | None = None) -> None:
         self._hub = hub
+        self._feeds = feeds or FeedWatch(hub)
         self._tallies: dict[str, _Tally] = {}
         self._replies = Counter[int]()
         self._registry = CollectorRegistry()
@@ -79,7 +82,7 @@ class Metrics:
         replies = CounterMetricFamily("adhocsim_http_replies", "HTTP replies.", labels=["status"])
         for status, count in sorted(self._replies.items()):
             replies.add_metric([str(status)], count)
-        yield from (rollbacks, wasted, replies)
+        yield from (rollbacks, wasted, replies, *self._of_feeds())
         for gauge, (meaning, measure) in _GAUGES.items():
             family = GaugeMetricFamily(f"adhocsim_{gauge}", meaning, labels=["world"])
             for name, tally in self._tallies.items():
@@ -88,6 +91,21 @@ class Metrics:
         if journal := self._hub.journal:
             yield GaugeMetricFamily("adhocsim_store_bytes", "The size of the store.", journal.size_bytes)
             yield GaugeMetricFamily("adhocsim_store_failing", "1 if the last attempt to store failed.", journal.failing)
+
+    def _of_feeds(self) -> tuple[Metric, ...]:
+        age = GaugeMetricFamily("adhocsim_data_age_seconds", "Since the newest reading ended.", labels=["world"])
+        stale = GaugeMetricFamily(
+            "adhocsim_data_stale", "1 if readings have stopped, or are too late.", labels=["world"]
+        )
+        faults = CounterMetricFamily("adhocsim_feed_faults", "What was left out of a feed.", labels=["world", "kind"])
+        for name, tally in self._tallies.items():
+            status, totals = self._feeds.status(tally.world), self._feeds.totals(tally.world)
+            stale.add_metric([name], status.state == "stale")
+            if status.age is not None:
+                age.add_metric([name], status.age)
+            for kind in get_args(FaultKind):
+                faults.add_metric([name, kind], totals[kind])
+        return age, stale, faults
 
     def _tally(self, world: World) -> _Tally:
         if world.name not in self._tallies or self._tallies[world.name].world is not world:

@@ -1,12 +1,14 @@
 """Completes the OpenAPI description with what admission and the routes do by themselves: bodies, errors and roles."""
 
+import re
 from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
 from stm_server.hosted import CALLS
 from stm_server.http.access import Access
-from stm_server.protocol import branches, calls
+from stm_server.http.times import GIVEN, IN_SECONDS, TAKEN
+from stm_server.protocol import branches, calls, feed_calls
 from stm_server.protocol.base import MAX_BATCH, Message
 
 _REFERENCE = "#/components/schemas/{model}"
@@ -21,7 +23,9 @@ _ERRORS = {
 }
 _EXAMPLES = {"process": "example", "epoch": 0}
 """For parameters, to match the examples of the bodies."""
-_CALLS = (*CALLS.values(), *branches.CALLS)
+_ISO = {"type": "string", "format": "date-time", "description": "In a world with an origin. Without an offset, local."}
+_GIVEN_IF = "The same by the local clock, in a world with a time zone."
+_CALLS = (*CALLS.values(), *branches.CALLS, *feed_calls.CALLS)
 _CARRY_AN_EPOCH = {kind.route for kind in _CALLS if issubclass(kind, calls.ProcessCall)}
 
 
@@ -66,6 +70,34 @@ MEASURE_BODY = {
 }
 
 
+def _describe_times(description: dict[str, Any]) -> None:
+    """Wherever a route takes or gives world seconds, `LocalTimes` does ISO 8601 too."""
+    schemas = description["components"]["schemas"]
+
+    def named_in(part: Any, found: set[str]) -> set[str]:
+        for name in set(re.findall(r"schemas/([^']+)'", repr(part))) & schemas.keys() - found:
+            found.add(name)
+            named_in(schemas[name], found)
+        return found
+
+    taking, giving = set[str](), set[str]()
+    for path, operations in description["paths"].items():
+        if (under := path.partition("{world}")[2]) and not under.startswith(IN_SECONDS):
+            for method, operation in operations.items():
+                named_in(operation.get("requestBody"), taking)
+                named_in(operation["responses"] if method == "get" else None, giving)
+                for parameter in operation.get("parameters", ()):
+                    if parameter["name"] in TAKEN:
+                        parameter["schema"] = {"anyOf": [parameter["schema"], _ISO]}
+    for name in taking | giving:
+        fields = schemas[name].get("properties", {})
+        for field in [field for field in fields if "'number'" in repr(fields[field])]:
+            if name in taking and field in TAKEN:
+                fields[field] = {"anyOf": [fields[field], _ISO]}
+            if name in giving and field in GIVEN:
+                fields[f"{field}_iso"] = {"type": ["string", "null"], "readOnly": True, "description": _GIVEN_IF}
+
+
 def complete(description: dict[str, Any], access: Access) -> None:
     bodies: list[type[Message]] = [kind for kind in _CALLS if kind.route.startswith(("POST", "PUT"))]
     bodies += [Refusal, RolledBack]
@@ -74,6 +106,7 @@ def complete(description: dict[str, Any], access: Access) -> None:
     components["schemas"] = components.get("schemas", {}) | found["$defs"]
     for name in ("HTTPValidationError", "ValidationError"):
         components["schemas"].pop(name, None)
+    _describe_times(description)
     components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     for path, operations in description["paths"].items():
         for method, operation in operations.items():
@@ -91,5 +124,7 @@ def complete(description: dict[str, Any], access: Access) -> None:
             }
             if f"{method.upper()} {path.removeprefix('/v1/worlds/{world}')}" in _CARRY_AN_EPOCH:
                 responses["409"] = {"description": "The process has been rolled back.", "content": _content(RolledBack)}
+            if (method, path.rpartition("/")[2]) == ("post", "processes"):
+                responses["423"] = {"description": "A running process has the name.", "content": _content(Refusal)}
             if path.endswith("/notices"):
                 responses["412"] = {"description": "The settings have changed.", "content": _content(Refusal)}

@@ -85,7 +85,7 @@ def as_json(reply: BaseModel) -> Response:
     return Response(reply.model_dump_json(), media_type="application/json")
 
 
-def routes(hub: Hub, read_file: FileReader | None, write_csv: CsvWriter | None) -> APIRouter:
+def routes(hub: Hub, read_file: FileReader | None = None, write_csv: CsvWriter | None = None) -> APIRouter:
     router = APIRouter(prefix="/v1/worlds")
 
     @router.get("")

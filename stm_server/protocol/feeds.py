@@ -1,5 +1,6 @@
 """What is said of a world's feed: how old its data are, and what has been wrong with them."""
 
+from datetime import datetime
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -34,5 +35,18 @@ class Feed(Message):
     summary: str
     faults: list[RecentFault]
     """Those of the last hour, one of each kind, the latest first."""
+    now: float
     configured: bool
     """Whether anyone has set the world up. A feed waits for that."""
+    digest: int
+    revision: int
+    """Of the settings, and of the measurements. A lower revision than before means that the world was made anew."""
+
+
+class LocalClock(Message):
+    now: float
+    now_iso: str | None
+    speed: float | None
+    clock: Literal["manual", "wall"]
+    origin: datetime | None
+    timezone: str | None

@@ -1,5 +1,6 @@
 """World seconds as dates and times, and back."""
 
+import re
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, NamedTuple, Protocol, Self
 from zoneinfo import ZoneInfo
@@ -9,6 +10,12 @@ from pydantic import AfterValidator, Field
 YEAR_S = 366 * 86400.0
 SKEW_S = 60.0
 """How far a detector's clock may be ahead of the world's."""
+_DATED = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+def is_date(text: str) -> bool:
+    """Whether the text is meant as a date and time, and not as a number."""
+    return bool(_DATED.match(text))
 
 
 def _check_zone(name: str) -> str:
@@ -63,9 +70,18 @@ class WorldClock(NamedTuple):
         times_s = (round(each.timestamp() - self.origin.timestamp(), 6) for each in either)
         return min(times_s, key=lambda time_s: abs(time_s - now_s))
 
+    def read(self, given: str | float, now_s: float) -> float:
+        """World seconds from ISO 8601 or from a number. Raises `ValueError`."""
+        if not isinstance(given, str):
+            return self.unless_unix(given, now_s)
+        try:
+            return self.seconds(datetime.fromisoformat(given), now_s)
+        except (OverflowError, OSError, ValueError):
+            raise ValueError(f"{given[:60]!r} is not a date and time like 2027-03-28T07:15:00+02:00") from None
+
     def unless_unix(self, number: float, now_s: float) -> float:
         """A number as world seconds. It is Unix time, in seconds or milliseconds, if only that is within a year."""
-        if abs(number - now_s) < YEAR_S:
+        if abs(number - now_s) < YEAR_S or not 1970 < self.origin.year < 3000:
             return number
         times_s = (round(number / per_s - self.origin.timestamp(), 3) for per_s in (1, 1000))
         return next((time_s for time_s in times_s if abs(time_s - now_s) < YEAR_S), number)

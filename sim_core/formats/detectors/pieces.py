@@ -14,7 +14,7 @@ from sim_core.errors import InputError
 from sim_core.formats.detectors import vocabulary
 from sim_core.formats.detectors.arrival import Arrival
 from sim_core.formats.detectors.header import find_layout
-from sim_core.formats.detectors.reader import Channels, File, read_channels_of
+from sim_core.formats.detectors.reader import Channels, File, Opener, read_channels_of
 from sim_core.formats.read_options import OpenQuestionError, ReadOptions
 from sim_core.formats.sheets import Row, Sheet, split_sheets
 from sim_core.formats.tables import key, quoted
@@ -23,9 +23,6 @@ LINE = re.compile(r"(?<=, line )\d+")
 """Where an error names the line at fault."""
 MOST_DAMAGE = 20
 """Different faults in one piece. With more, it is not what it was taken for."""
-
-Opener = Callable[[str | None], list[Sheet]]
-"""Gives the sheets of a piece, in an encoding."""
 
 
 class Reading(NamedTuple):

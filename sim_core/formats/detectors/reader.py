@@ -31,6 +31,9 @@ from sim_core.formats.text import MAX_BYTES, is_xml, read_bytes, xml_document
 MAX_FILE_BYTES = 2**30
 _DEFAULTS = ReadOptions()
 
+Opener = Callable[[str | None], list[Sheet]]
+"""Gives the sheets of a file, in an encoding."""
+
 
 class Channels(NamedTuple):
     """A file whose lanes have not been summed. The arrays are [interval, channel]."""
@@ -65,11 +68,7 @@ def read_measurements(
     """
     file = source if isinstance(source, bytes) else Path(source)
     name = name or ("the upload" if isinstance(file, bytes) else str(file))
-    sites = read_site_table(Path(site_table)) if site_table else {}
-
-    def sheets(encoding: str | None) -> list[Sheet]:
-        return open_sheets(file, name, max_bytes, options.model_copy(update={"encoding": encoding}), sites)
-
+    sheets = opener(file, name, max_bytes, options, read_site_table(Path(site_table)) if site_table else None)
     return read_channels_of(File(sheets, name, None if isinstance(file, bytes) else file), options).summed()
 
 
@@ -97,10 +96,8 @@ def read_channels_of(file: "File", options: ReadOptions) -> Channels:
 class File:
     """Keeps what was read of a file, so that it can be tried with other options at little cost."""
 
-    def __init__(
-        self, sheets: Callable[[str | None], list[Sheet]], name: str, path: Path | None, arrival: Arrival | None = None
-    ) -> None:
-        """`sheets` opens it in an encoding. A detector that has no other name is called after the `path`."""
+    def __init__(self, sheets: Opener, name: str, path: Path | None, arrival: Arrival | None = None) -> None:
+        """A detector that has no other name is called after the `path`."""
         self.sheets, self.name, self.path, self.arrival = lru_cache(maxsize=1)(sheets), name, path, arrival
         self._last: tuple[object, Table] | None = None
 
@@ -152,6 +149,14 @@ def _read(file: File, options: ReadOptions) -> Channels:
         start_s, count, speed_kmh = start_s[1:] - grid.interval_s * grid.by_start, count[1:], speed_kmh[1:]
     layout.notes += table.notes
     return Channels(layout, grid, channels, start_s, count, speed_kmh)
+
+
+def opener(
+    source: Path | bytes, name: str, max_bytes: int, options: ReadOptions, sites: SiteTable | None = None
+) -> Opener:
+    return lambda encoding: open_sheets(
+        source, name, max_bytes, options.model_copy(update={"encoding": encoding}), sites
+    )
 
 
 def open_sheets(
