@@ -1,6 +1,5 @@
 """One branch. Processes hand in their differences round by round, until no reader would have to roll back."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Literal
@@ -27,7 +26,7 @@ class Rounds:
         """`members` are the processes that serve branches."""
         self.id, self._world, self._request = number, world, call.request
         self._step = step = world.settings.interval
-        self._start, self._steps = world.now // step * step, math.ceil(world.settings.horizon / step)
+        self._start, self._steps = world.now // step * step, world.settings.leads
         self._changes = [self._checked(place, change) for place, change in enumerate(call.changes)]
         self._members = set(members)
         self.due = set(self._members)

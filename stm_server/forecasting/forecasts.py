@@ -6,11 +6,12 @@ from typing import Any
 
 from stm_server.forecasting import answers, trends
 from stm_server.forecasting.health import Fault, Sensor
+from stm_server.forecasting.issuing import issue
 from stm_server.forecasting.level import FRESH_S, Sample
 from stm_server.forecasting.outlook import NO_PRIOR, Band, Outlook
 from stm_server.forecasting.profiles import on_local_time
 from stm_server.forecasting.pulse import Pulse
-from stm_server.forecasting.skill import Scorecard
+from stm_server.forecasting.scores import Scores
 from stm_server.forecasting.state import State
 from stm_server.memory.cascade import Shift, cascade
 from stm_server.memory.forecasting import Forecasting, Spans
@@ -18,14 +19,11 @@ from stm_server.memory.transitions import caller_of
 from stm_server.memory.world import EVER, World
 from stm_server.protocol import calls, peers, replies
 from stm_server.protocol.base import Message
-from stm_server.protocol.settings import Prior
 
 
 @dataclass
 class Forecasts(State, Forecasting):
     # Derived.
-    priors: dict[str, Prior] = field(default_factory=dict)
-    """Those of the settings, on local time."""
     followers: dict[str, list[str]] = field(default_factory=dict)
     """The variables whose trend draws on each variable."""
     compared: dict[str, set[str]] = field(default_factory=dict)
@@ -35,7 +33,7 @@ class Forecasts(State, Forecasting):
 
     def configured(self, world: World) -> list[Shift]:
         if self.interval != world.settings.interval:
-            self.interval, self.scorecards, self.margins, self.left_out = world.settings.interval, {}, {}, {}
+            self.interval, self.scores = world.settings.interval, Scores()
         self.derive(world)
         return self.measured(world, {name: EVER for name, variable in world.variables.items() if variable.measured})
 
@@ -79,8 +77,11 @@ class Forecasts(State, Forecasting):
         for name in sorted({name for leader in changed for name in self.followers.get(leader, ())} | changed.keys()):
             if self._follow_trend(name) and name not in changed:
                 shifts.append(Shift(world.variables[name], world.now, math.inf, "sensor"))
-        for name, (start, _) in changed.items():
-            self._score(world, name, start)
+        for name in changed:
+            self._note_scored(world, name)
+        self.scores.score(
+            [(world.variables[name], span[0]) for name, span in changed.items()], world.now, self.interval
+        )
         return shifts
 
     def ticking(self, world: World, now: float) -> None:
@@ -97,12 +98,13 @@ class Forecasts(State, Forecasting):
             ends = sorted(newest.end for outlook in self.outlooks.values() if (newest := outlook.level.newest))
             if not world.at_rest or (ends and ends[len(ends) // 2] < number * interval):
                 return
-        self.issued = answers.forecast(self, world, issue=True)
+        self.issued = issue(self, world)
 
     def ticked(self, world: World, before: float) -> list[Shift]:
         self.started = world.now if self.started is None else self.started
         due = {name for name, end in self.upcoming.items() if end <= world.now}
         if world.now // self.interval > before // self.interval:
+            self.scores.commit((before - world.settings.max_lateness) / self.interval - 1)
             self._collect(world)
             stale = world.now - FRESH_S
             due |= {name for name, own in self.outlooks.items() if own.level.newest and own.level.newest.end < stale}
@@ -217,30 +219,23 @@ class Forecasts(State, Forecasting):
         for name in sensor.variables:
             self.outlooks[name].trusted = sensor.fault is None
 
-    def _score(self, world: World, name: str, changed_from: float) -> None:
+    def _note_scored(self, world: World, name: str) -> None:
         variable = world.variables[name]
-        if variable.rule.persists:
-            card = self.scorecards.setdefault(name, Scorecard())
-            for number in card.score(variable, world.now, self.interval, world.committed, changed_from):
-                self.leave_out(name, number, card.truths[number], variable.tolerance)
-            if not (variable.measured or card.skills):
-                del self.scorecards[name]
+        if variable.rule.persists and (variable.measured or self.scores.skill_of([name], 1).samples.any()):
+            self.scored.add(name)
         else:
-            self.scorecards.pop(name, None)
+            self.scored.discard(name)
 
     def _collect(self, world: World) -> None:
         """Let go of the committed past, and of the variables of which nothing is known any more."""
-        self.left_out = {n: own for n, own in self.left_out.items() if (n + 1) * self.interval >= world.committed}
         for name, outlook in list(self.outlooks.items()):
             variable, prior = world.variables[name], outlook.prior
             outlook.published.forget(world.committed)
-            if name in self.scorecards and not outlook.level.fresh:
-                self._score(world, name, math.inf)
-            in_use = (
-                variable.measured or outlook.published or (name in self.scorecards and variable.estimates.by_writer)
-            )
+            if name in self.scored and not variable.measured:
+                self._note_scored(world, name)
+            in_use = variable.measured or outlook.published or (name in self.scored and variable.estimates.by_writer)
             if not (in_use or prior.usual or prior.sensor or prior.trend):
                 variable.outlook = None
                 del self.outlooks[name]
                 self.upcoming.pop(name, None)
-                self.scorecards.pop(name, None)
+                self.scored.discard(name)

@@ -4,15 +4,18 @@ import math
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 from pydantic_core import from_json, to_json
 
+from stm_server.forecasting.state import Issue
 from stm_server.journal.writer import Change
 from stm_server.journal.writer import Row as Row
 from stm_server.memory.measurements import end_of
 from stm_server.protocol.calls import Report
-from stm_server.protocol.replies import Forecast, Measurement
+from stm_server.protocol.replies import Measurement
 
 MEASUREMENT_COLUMNS = ("variable", "start", "end", "value", "count", "revision")
 FORECAST_COLUMNS = ("issued_at", "variable", "start", "end", "value", "low", "high")
@@ -62,9 +65,10 @@ def retracted(world: str, number: int) -> Change:
     return Change("DELETE FROM measurements WHERE world = ? AND id = ?", [(world, number)])
 
 
-def issued(world: str, forecast: Forecast) -> Change:
-    rows = [(row.variable, row.start, row.end, row.value, row.low, row.high) for row in forecast.items]
-    body = zlib.compress(to_json(rows), level=1)
+def issued(world: str, forecast: Issue) -> Change:
+    assert forecast.bands is not None
+    text = to_json({"variables": forecast.variables, "edges": forecast.edges})
+    body = zlib.compress(text + b"\n" + forecast.bands.astype("<f8").tobytes(), level=1)
     # A replay must not rewrite what people were told.
     return Change("INSERT OR IGNORE INTO forecasts VALUES (?, ?, ?)", [(world, forecast.issued_at, body)])
 
@@ -102,11 +106,22 @@ def measurements(database: sqlite3.Connection, wanted: Selection) -> Iterator[li
 
 
 def forecasts(database: sqlite3.Connection, wanted: Selection) -> Iterator[list[Row]]:
-    """A page for each forecast that was issued within the span."""
+    """Pages of the forecasts that were issued within the span."""
     after = math.nextafter(wanted.start, -math.inf)
     while found := database.execute(
         "SELECT issued_at, body FROM forecasts WHERE world = ? AND issued_at > ? AND issued_at < ? ORDER BY 1 LIMIT 1",
         (wanted.world, after, wanted.end),
     ).fetchall():
         after, body = found[0]
-        yield [(after, *row) for row in from_json(zlib.decompress(body)) if wanted.variable in (None, row[0])]
+        text, _, data = zlib.decompress(body).partition(b"\n")
+        stored = from_json(text)
+        if isinstance(stored, list):  # Before format 3.
+            yield [(after, *row) for row in stored if wanted.variable in (None, row[0])]
+            continue
+        names, spans = stored["variables"], list(pairwise(stored["edges"]))
+        table = np.frombuffer(data, "<f8").reshape(3, len(names), -1).transpose(1, 2, 0)
+        yield []  # Even if nothing in it is wanted, the reader gets a turn.
+        for name, bands in zip(names, table, strict=True):
+            if wanted.variable in (None, name):
+                numbers = np.where(np.isnan(bands), np.array(None), bands).tolist()
+                yield [(after, name, *span, *band) for span, band in zip(spans, numbers, strict=True)]

@@ -118,7 +118,7 @@ class Journal:
             pass  # A repeat under the same key, at most.
         elif isinstance(call, calls.Measure) and isinstance(reply, replies.Measured):
             self._deferred.append(archive.posted(world.name, call.items, reply.ids, world.now))
-        elif (issued := hosted.forecasts.issued) and issued is not forecast and issued.items:
+        elif (issued := hosted.forecasts.issued) and issued is not forecast and issued.variables:
             self._deferred.append(archive.issued(world.name, issued))
         return reply
 

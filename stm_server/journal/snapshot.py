@@ -16,10 +16,9 @@ from stm_server.forecasting.health import Fault, Finding, Sensor
 from stm_server.forecasting.level import Level, Sample
 from stm_server.forecasting.outlook import Band, Outlook
 from stm_server.forecasting.pulse import Pulse
-from stm_server.forecasting.skill import SHARES, Issued, Margin, Scorecard, Skill
-from stm_server.forecasting.state import Guess
+from stm_server.forecasting.state import Issue
 from stm_server.hosted import HostedWorld
-from stm_server.journal import format1
+from stm_server.journal import format1, format2, tables
 from stm_server.journal.forms import (
     PACKED,
     RUNS,
@@ -39,7 +38,7 @@ from stm_server.memory.reading import Reading
 from stm_server.memory.variable import Awaited, Variable
 from stm_server.memory.world import Dispute, Process, World
 from stm_server.posters import Posters
-from stm_server.protocol.replies import Event, Forecast, Measurement, Rollback
+from stm_server.protocol.replies import Event, Measurement, Rollback
 from stm_server.protocol.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -100,23 +99,6 @@ _WORLD = record(
 
 _LEVEL = record(Level, "counted fresh", samples=table(Sample), forgotten=record(Sample, " ".join(Sample._fields)))
 _OUTLOOK = record(Outlook, "publisher", level=_LEVEL, published=timeline(table(Band)))
-_LOSSES = Form(
-    lambda losses: dict(zip(map(str, SHARES), losses, strict=True)),
-    lambda stored: tuple(stored.get(str(share), max(stored.values())) for share in SHARES),
-)
-_SKILLS = mapping(
-    record(
-        Skill, "samples error persistence_error outlook_error usual_error in_band square_error widening", losses=_LOSSES
-    ),
-    int,
-)
-_SCORECARD = record(
-    Scorecard,
-    skills=_SKILLS,
-    committed=_SKILLS,
-    issued=mapping(table(Issued), int),
-    truths=mapping(Form(same, same), int),
-)
 _FINDING = record(Finding, "time", fault=optional(record(Fault, "status reason until")))
 _PULSE = record(Pulse, "newest covers counted heard")
 _FORECASTS = record(
@@ -125,25 +107,24 @@ _FORECASTS = record(
     pulse=_PULSE,
     pulses=mapping(_PULSE),
     sensors=mapping(record(Sensor, findings=array(_FINDING))),
-    margins=mapping(mapping(record(Margin, "below above"), int)),
-    left_out=mapping(mapping(table(Guess)), int),
-    issued=optional(message(Forecast)),
+    scored=_NAMES,
+    issued=optional(record(Issue, "issued_at")),
 )
 
 
 def dump(hosted: HostedWorld) -> Iterator[bytes]:
-    """The world, then its variables in parts, so that a large world never has to fit in one string."""
+    """The world, then its scores and its variables in parts, so that a large world never has to fit in one string."""
     world, forecasts = hosted.world, hosted.forecasts
     head = {"format": _FORMAT, "world": _WORLD.dump(world), "forecasting": _FORECASTS.dump(forecasts)}
     head |= {"posters": hosted.posters.runs, "notes": hosted.notes}
+    head["forecasting"]["scores"] = tables.describe(forecasts.scores)
     yield to_json(head | {"owners": hosted.owners, "variables": len(world.variables)})
+    yield from (to_json({"tables": piece}) for piece in tables.pieces(forecasts.scores))
     part, size = [], 0
     for number, (name, variable) in enumerate(world.variables.items(), 1):
         stored = {field: value for field, value in _VARIABLE.dump(variable).items() if value != _BLANK[field]}
         if name in forecasts.outlooks:
             stored["outlook"] = _OUTLOOK.dump(forecasts.outlooks[name])
-        if name in forecasts.scorecards:
-            stored["scorecard"] = _SCORECARD.dump(forecasts.scorecards[name])
         part.append(to_json(stored))
         size += len(part[-1])
         if size >= _PART_BYTES or number == len(world.variables):
@@ -152,8 +133,16 @@ def dump(hosted: HostedWorld) -> Iterator[bytes]:
 
 
 def load(parts: Iterator[bytes]) -> HostedWorld:
-    head = from_json(next(parts))
-    variables: Iterator[dict[str, Any]] = (stored for part in parts for stored in from_json(part))
+    head, pieces = from_json(next(parts)), list[str]()
+
+    def stored_variables() -> Iterator[dict[str, Any]]:
+        for part in map(from_json, parts):
+            if isinstance(part, list):
+                yield from part
+            else:
+                pieces.append(part["tables"])
+
+    variables = stored_variables()
     if "format" not in head:
         head, variables = format1.upgrade(head, variables)
     world: World = _WORLD.load(head["world"])
@@ -169,17 +158,21 @@ def load(parts: Iterator[bytes]) -> HostedWorld:
     )
     world.measurements = {measurement.id: measurement for measurement in sorted(posted, key=lambda m: m.id)}
     world.derive()
-    _load_forecasting(world, head.get("forecasting"), learned)
+    _load_forecasting(world, head.get("forecasting"), learned, pieces)
     posters = Posters([(first, caller) for first, caller in head.get("posters", ())])
     return HostedWorld(world, head["owners"], posters, head.get("notes", {}))
 
 
-def _load_forecasting(world: World, head: Any, learned: dict[str, tuple[Any, Any]]) -> None:
+def _load_forecasting(world: World, head: Any, learned: dict[str, tuple[Any, Any]], pieces: list[str]) -> None:
     """What this release cannot read of it is no damage: it is rebuilt from the measurements, as far as they reach."""
     try:
         world.forecasting = forecasts = _FORECASTS.load(head)
         forecasts.outlooks = {name: _OUTLOOK.load(outlook) for name, (outlook, _) in learned.items() if outlook}
-        forecasts.scorecards = {name: _SCORECARD.load(card) for name, (_, card) in learned.items() if card}
+        if "scores" in head:
+            forecasts.scores = tables.load(head["scores"], pieces)
+        else:
+            forecasts.scores = format2.scores(head, {name: card for name, (_, card) in learned.items() if card})
+            forecasts.scored = set(forecasts.scores.rows)
         forecasts.derive(world)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         _log.warning("the scores start afresh", extra={"world": world.name, "cause": repr(error)})

@@ -14,6 +14,12 @@ MAX_SPAN = MAX_STEPS - 2 * MAX_EXTENSION
 """Intervals from the committed time to the horizon, so that the longest rollback fits in one series."""
 MAX_CELLS = 2_000_000
 """Series times intervals in one call."""
+MAX_FORECAST_ROWS = 500_000
+"""Variables times intervals in one forecast that a server gives or archives."""
+MAX_ISSUED_STEPS = 240
+"""Intervals of a forecast that are archived and scored."""
+MAX_SCORED_CELLS = 8_000_000
+"""Forecasts of one variable for one interval that a world keeps for scoring."""
 MAX_VARIABLES = 1_000_000
 MAX_PROCESSES = 20_000
 MAX_WORLDS = 1_000

@@ -496,6 +496,12 @@ class GetForecast(Query[replies.Forecast]):
 
     route = "GET /forecast"
     variable: Name | None = None
+    variables: Batch[Name] | None = None
+    """Several, in place of one."""
+
+    @property
+    def wanted(self) -> list[str]:
+        return [self.variable] if self.variable else self.variables or []
 
 
 class GetScores(Query[replies.Scores]):

@@ -1,5 +1,6 @@
 """How a world is configured."""
 
+import math
 from datetime import datetime
 from itertools import pairwise
 from typing import Annotated, Literal, Self
@@ -147,6 +148,11 @@ class Settings(Message):
     """Anything that clients need in order to join, such as a road network. The memory never looks inside."""
     history: JsonValue = None
     """Likewise, but only for a forecaster: what it learns from, besides the archive."""
+
+    @property
+    def leads(self) -> int:
+        """The number of intervals in a forecast."""
+        return math.ceil(self.horizon / self.interval)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -6,8 +6,10 @@ import shutil
 from collections import deque
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from stm_server.forecasting.state import Issue
 from stm_server.hosted import HostedWorld
 from stm_server.hub import Hub
 from stm_server.journal import Journal, snapshot
@@ -30,7 +32,10 @@ DERIVED |= {
     "fault",
     "measurements",
     "outlooks",
-    "scorecards",
+    "skills",
+    "committed",
+    "truths",
+    "margins",
 }
 
 
@@ -41,6 +46,10 @@ def state_of(value):
     if dataclasses.is_dataclass(value):
         names = [f.name for f in dataclasses.fields(value) if f.name[0] != "_" and f.name not in PASSING]
         return {name: state_of(getattr(value, name)) for name in names}
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.tobytes()
+    if isinstance(value, Issue):
+        return value.issued_at
     if isinstance(value, set):
         return value.copy()
     if isinstance(value, dict):
@@ -117,13 +126,13 @@ async def busy_snapshot():
     await hub.call("default", configure())
     await drive([hub], 0, 200)
     hosted = HostedWorld(hub.world("default"))
-    assert any(card.skills for card in hosted.forecasts.scorecards.values())
+    assert hosted.forecasts.scores.skills[0].any()
     return hosted, list(snapshot.dump(hosted))
 
 
 async def test_fields_and_columns_that_a_later_release_has_dropped_are_passed_over():
     hosted, parts = await busy_snapshot()
-    for known, dropped in ((b'"epoch":', b'"mood":1,'), (b'"in_band":', b'"age":2,'), (b'"persistence":', b'"x":[],')):
+    for known, dropped in ((b'"epoch":', b'"mood":1,'), (b'"fresh":', b'"age":2,'), (b'"usual":[', b'"x":[],')):
         assert any(known in part for part in parts)
         parts = [part.replace(b"," + known, b"," + dropped + known) for part in parts]
     assert state_of(snapshot.load(iter(parts))) == state_of(hosted)
@@ -131,7 +140,7 @@ async def test_fields_and_columns_that_a_later_release_has_dropped_are_passed_ov
 
 async def test_scores_that_cannot_be_read_are_dropped_aloud_and_the_memory_stays_whole(caplog):
     hosted, parts = await busy_snapshot()
-    loaded = snapshot.load(part.replace(b'"losses":{', b'"losses":null,"old":{') for part in parts)
+    loaded = snapshot.load(part.replace(b'"losses"', b'"regrets"') for part in parts)
     assert "the scores start afresh" in caplog.text
     for name, variable in hosted.world.variables.items():
         assert state_of(loaded.world.variables[name].estimates) == state_of(variable.estimates)
