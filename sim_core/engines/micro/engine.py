@@ -1,11 +1,8 @@
 """The car-following engine's side of the engine interface."""
 
-import os
 from bisect import bisect_left
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache, lru_cache, partial
-from itertools import pairwise
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -35,6 +32,7 @@ from sim_core.engines.settings import ControlledEngine, Settings
 from sim_core.engines.signals import RING, UNLIT
 from sim_core.errors import InputError
 from sim_core.kernels.jit import streams
+from sim_core.kernels.threads import cores, side_by_side
 from sim_core.network.controls import Split
 
 _UPDATES_PER_THREAD = 100_000
@@ -52,7 +50,7 @@ class MicroEngine(ControlledEngine):
         self, area: Area, *, seed: int = 0, replications: int = 1, start_s: float = 0.0, threads: int | None = None
     ) -> None:
         super().__init__(area, seed=seed, replications=replications, start_s=start_s)
-        self._threads = min(threads or os.cpu_count() or 1, replications)
+        self._threads = min(threads or cores(), replications)
         self._planner = RoutePlanner(area, self._movements)
         self._lay_out = lru_cache(2)(partial(lay_out, area, self._movements))
         self.follow(self._usual)
@@ -94,8 +92,8 @@ class MicroEngine(ControlledEngine):
         if threads <= 1:
             simulate((0, self.replications))
         else:
-            bounds = (self.replications * i // threads for i in range(threads + 1))
-            list(_pool(os.getpid()).map(simulate, pairwise(bounds)))
+            bounds = [self.replications * i // threads for i in range(threads + 1)]
+            side_by_side(lambda i: simulate((bounds[i], bounds[i + 1])), threads)
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         vehicles, speed_kmh = np.array(vehicles, np.float64), np.array(speed_kmh, np.float64)
@@ -163,9 +161,3 @@ class MicroEngine(ControlledEngine):
             listed=np.zeros((rows, 0), np.uint32),
             searches=np.zeros((rows, _MOST_SEARCHES), SEARCH),
         )
-
-
-@cache
-def _pool(_process: int) -> ThreadPoolExecutor:
-    """The threads that all engines of a process share. Those of a parent do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count())
