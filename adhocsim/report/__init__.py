@@ -8,13 +8,14 @@ import numpy as np
 from adhocsim.report import accuracy, blocks
 from adhocsim.report.comparisons import comparisons
 from adhocsim.report.page import Block, page
+from adhocsim.report.radio import of_messages
 from adhocsim.running.comparison import Comparison
 from adhocsim.running.records import LinkLog, Record
 from clients.traffic.costs import verdict
 from sim_core.network import Network
 from sim_core.toll import QueueLength
 
-__all__ = ["of_run", "of_simulation", "of_toll"]
+__all__ = ["of_messages", "of_run", "of_simulation", "of_toll"]
 
 _MOST_ROLLBACKS = 5_000
 _MOST_STEPS = 4_000

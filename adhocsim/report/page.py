@@ -15,7 +15,7 @@ Block = dict[str, Any]
 
 _ENTRY = "report/main.js"
 _STYLES = ("vendor/uplot/uPlot.min.css", "draw/draw.css", "report/report.css")
-_IMPORT = re.compile(r'^((?:import|}) .*")(\.[^"]+)(";)$', re.MULTILINE)
+_IMPORT = re.compile(r'^((?:import|export|}) .*")(\.[^"]+)(";)$', re.MULTILINE)
 
 
 def page(summary: dict[str, Any], blocks: Iterable[Block | None]) -> str:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from adhocsim import report
 from adhocsim.running.comparison import compare, play
+from adhocsim.running.messages import study
 from adhocsim.running.records import LinkLog
 from adhocsim.running.results import COLUMNS, Results
 from adhocsim.running.runner import Progress, TransportName, run_plan
@@ -97,6 +98,9 @@ def simulated(scenario: Scenario, network: Network, links: LinkLog, **more: Any)
 def _run(scenario: Scenario, transport: TransportName, progress: Progress | None) -> Results:
     if scenario.toll:
         return _toll(scenario, scenario.toll)
+    if scenario.radio and scenario.radio.source is not None:
+        sent = study(scenario, scenario.radio, progress)
+        return Results(sent.summary, {"messages": sent.messages}, report.of_messages(sent))
     plan = make_plan(scenario)
     record, comparison = _complete(run_plan(plan, transport, progress)), _complete(compare(plan))
     summary = summarise(record)

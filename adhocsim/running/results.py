@@ -20,6 +20,7 @@ COLUMNS = {
     "rollbacks": ("id", "at", "process", "time", "cause", "variable", "parent"),
     "links": ("link", "start", "end", "flow", "speed", "density", "queue"),
     "differences": ("start", "end", "base", "changed", "change"),
+    "messages": ("id", "sent", "received", "hops"),
     "queue": ("time", "vehicles"),
 }
 _TEXT_COLUMNS = {"variable", "process", "cause", "link"}

@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from adhocsim.scenario.radio import Radio
 from clients.feeds.events import ScriptedEvent
 from clients.steering.options import SteeringOptions
 from sim_core.formats.read_options import ReadOptions
@@ -33,12 +34,13 @@ def _beside_scenario(path: Path, info: ValidationInfo) -> Path:
 
 File = Annotated[Path, AfterValidator(_beside_scenario)]
 Seconds = Annotated[int, Field(gt=0, le=10**9)]
+Generator = Literal["corridor", "motorway", "dual_carriageway", "campus", "grid", "mesh", "city", "suburb"]
 
 
 class NetworkSource(Record):
     file: File | None = None
     """A .sumocfg, .net.xml, .osm or GMNS folder."""
-    generator: Literal["corridor", "motorway", "campus", "grid", "mesh", "city", "suburb"] | None = None
+    generator: Generator | None = None
     size: Annotated[int, Field(gt=0, le=200)] | None = None
     length_unit: str | None = None
     left_hand: bool | None = None
@@ -174,6 +176,7 @@ class Scenario(Record):
     fleet: tuple[Group, ...] = ()
     events: tuple[ScriptedEvent, ...] = ()
     steering: SteeringOptions | None = None
+    radio: Radio | None = None
     toll: Toll | None = None
 
     @model_validator(mode="wrap")
@@ -194,4 +197,6 @@ class Scenario(Record):
             raise ValueError("a scenario needs a [network] table, or else a [toll] table")
         if self.events and self.real_world.source != "simulation":
             raise ValueError('events need real_world.source = "simulation"')
+        if self.radio and (self.toll or self.real_world.source != "simulation"):
+            raise ValueError("a radio needs the positions of vehicles, which only a simulated road network has")
         return self

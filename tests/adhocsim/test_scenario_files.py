@@ -62,7 +62,7 @@ def test_the_clients_are_not_told_of_the_events():
     assert with_events.configure == without.configure
 
 
-@pytest.mark.parametrize("name", sorted(set(bundled_names()) - {"toll"}))
+@pytest.mark.parametrize("name", sorted(set(bundled_names()) - {"toll", "v2v"}))
 def test_every_bundled_scenario_has_a_fleet_and_something_to_forecast(name):
     plan = make_plan(load_scenario(name))
     assert plan.document.clients

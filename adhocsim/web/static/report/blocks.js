@@ -9,6 +9,8 @@ import { Roads } from "../draw/roads.js";
 import { TimeSpace } from "../draw/time-space.js";
 import { Timeline } from "../draw/timeline.js";
 
+export { message } from "./message.js";
+
 const text = (cell, clock) =>
   typeof cell === "string" ? cell : cell?.time === undefined ? number(cell) : clock(cell.time, { day: true });
 
@@ -34,7 +36,7 @@ export function table({ columns, rows }, { card, clock }) {
 export function chart({ title, plots, wide }, { card, heading, clock }) {
   const view = new Chart(card, wide ? 300 : 250);
   const show = (plot) =>
-    view.draw({ ...plot, unit: unitOf(plot.variable), clock: plot.xLabel ? null : clock, description: title });
+    view.draw({ unit: unitOf(plot.variable), ...plot, clock: plot.xLabel ? null : clock, description: title });
   const change = ({ target }) => show(plots[target.selectedIndex]);
   if (plots.length > 1)
     heading.append(html("select", { "aria-label": "Variable", change }, options(plots.map((plot) => plot.variable))));
