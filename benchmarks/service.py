@@ -1,6 +1,6 @@
 """The server over HTTP with the journal on, beside its peers: `python -m benchmarks.service [PART]...`.
 
-Processor time and memory are the server's own, from its /metrics, and so need Linux.
+Processor time is the server's own, from its /metrics, and so needs Linux.
 """
 
 import argparse
@@ -18,12 +18,10 @@ from pydantic_core import to_json
 
 from adhocsim.scenario.loading import load_scenario
 from adhocsim.scenario.plan import make_plan
-from adhocsim.web.listening import allow_many_connections
-from benchmarks.serving.light import INTERVAL_S, LightClient, Line
+from benchmarks.serving.light import INTERVAL_S, Line, Probe
 from benchmarks.serving.servers import ADHOCSIM, ECHO, Server
 
-_CPU, _MEMORY = "process_cpu_seconds_total", "process_resident_memory_bytes"
-_ROLLBACKS = "adhocsim_rollbacks_total"
+_CPU = "process_cpu_seconds_total"
 _STEPS = 30
 _PROBE = "bystander"
 """Notices go out in the order of the names, and this one comes before the clients'."""
@@ -72,8 +70,7 @@ async def _cascades(server: Server, rounds: int) -> tuple[list[float], list[floa
             )
         while len((await line.call("GET /processes"))["items"]) < len(plan.document.clients):
             await asyncio.sleep(0.5)
-        # One more process hears its notices as the others do, and can say when.
-        probe = LightClient(await Line.to(server.url), _PROBE, ["flow:eb0"], [])
+        probe = Probe(await Line.to(server.url), _PROBE, "flow:eb0")
         await probe.join()
         stack.callback(asyncio.create_task(probe.run()).cancel)
         notices, settled = [], []
@@ -126,60 +123,6 @@ async def throughput(scale: float) -> None:
             cpu_rate = estimates / (server.metric(_CPU) - cpu_s)
         label = f"journal {'on, ' if journal else 'off,'} {read:4.0%} with a reader"
         print(f"  {label}  {rate:10,.0f}  ({rate / peer:.2f} of the peer; {cpu_rate:,.0f} per processor second)")
-
-
-async def crowd(scale: float) -> None:
-    """1,000 light clients on 10,000 links, with 1,000 detectors; the clock goes as fast as they can follow"""
-    minutes, draw = max(round(30 * scale), 2), random.Random(1)
-    with _server() as server:
-        line = await Line.to(server.url)
-        await line.call("PUT ", rules={"flow:*": {"relative": 0.15, "window": 240}})
-        clients = [await _join_grid(server.url, number) for number in range(1000)]
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(client.run()) for client in clients]
-            await line.settle()
-            cpu_s, seconds, memory = server.metric(_CPU), [], []
-            for minute in range(1, minutes + 1):
-                seconds.append(await _pass_minute(line, minute * INTERVAL_S, draw))
-                memory.append(server.metric(_MEMORY))
-            for task in tasks:
-                task.cancel()
-        share, rollbacks = (server.metric(_CPU) - cpu_s) / minutes / INTERVAL_S, server.metric(_ROLLBACKS)
-        print(f"  {minutes} minutes, {sum(c.published for c in clients):,} estimates, {rollbacks:,.0f} rollbacks")
-        print(f"  a world minute takes {median(seconds):.1f} s, at worst {max(seconds):.1f} s")
-        print(f"  in real time the server would use {share:.1%} of a core; it holds {max(memory) / 1e9:.2f} GB")
-        began = time.perf_counter()
-        server.kill()
-        server.start()
-        back_s = time.perf_counter() - began
-        print(f"  after kill -9 it is back in {back_s:.1f} s, and holds {server.metric(_MEMORY) / 1e9:.2f} GB")
-
-
-async def _join_grid(url: str, number: int) -> LightClient:
-    """It reads a flow from each of four neighbours, and publishes four quantities for each of its ten links."""
-    reads = [f"flow:{(number + hop) % 1000 * 10 + k}" for k, hop in enumerate((1, -1, 32, -32))]
-    writes = [f"{what}:{10 * number + k}" for k in range(10) for what in ("flow", "speed", "density", "queue")]
-    client = LightClient(await Line.to(url), f"client-{number}", reads, writes)
-    await client.join()
-    return client
-
-
-async def _pass_minute(line: Line, now: float, draw: random.Random) -> float:
-    """Every detector counts, and five links surge. Returns the seconds until all has settled."""
-    began, span = time.perf_counter(), {"start": now - INTERVAL_S, "end": now}
-    counts = [{"variable": f"flow:{10 * i}", "count": _poisson(draw, 5), **span} for i in range(1000)]
-    surges = [{"variable": f"flow:{10 * draw.randrange(1000) + 1}", "value": 900} for _ in range(5)]
-    await line.call("PUT /clock", now=now)
-    await line.call("POST /measurements", items=counts + surges)
-    await line.settle()
-    return time.perf_counter() - began
-
-
-def _poisson(draw: random.Random, mean: float) -> int:
-    count = 0
-    while (mean := mean - draw.expovariate(1)) > 0:
-        count += 1
-    return count
 
 
 async def write_cost(scale: float) -> None:
@@ -235,14 +178,13 @@ def _seconds_until(command: Sequence[str], sign: str) -> float:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (cascade, throughput, crowd, write_cost, start)}
+    parts = {part.__name__: part for part in (cascade, throughput, write_cost, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--scale", type=float, default=1.0, help="of the number of repeats, such as 0.1")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - parts.keys():
         parser.error(f"there is no part {unknown.pop()!r}")
-    allow_many_connections()
     for name in arguments.parts or parts:
         print(parts[name].__doc__, flush=True)
         asyncio.run(parts[name](arguments.scale))

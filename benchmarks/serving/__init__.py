@@ -1,1 +1,1 @@
-"""The servers and the light clients that the service's benchmarks and tests run."""
+"""The servers and the light callers that the service's benchmarks and tests run."""

@@ -1,9 +1,7 @@
-"""Clients that speak the whole protocol but simulate nothing, so that the server is what gets measured."""
+"""Callers that cost next to nothing, so that they do not blur what they measure."""
 
 import asyncio
-import random
 import time
-from collections.abc import Sequence
 from typing import Any
 from urllib.parse import urlencode, urlsplit
 from uuid import uuid4
@@ -17,19 +15,19 @@ INTERVAL_S, HORIZON_S = 60, 1800
 
 
 class Line:
-    """One kept-alive HTTP connection to the default world, at a tenth of httpx's cost."""
+    """One kept-alive HTTP connection to a world, at a tenth of httpx's cost."""
 
     @classmethod
-    async def to(cls, url: str) -> "Line":
+    async def to(cls, url: str, world: str = "default") -> "Line":
         address = urlsplit(url)
-        return cls(*await asyncio.open_connection(address.hostname, address.port))
+        return cls(*await asyncio.open_connection(address.hostname, address.port), world)
 
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._reader, self._writer = reader, writer
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, world: str) -> None:
+        self._reader, self._writer, self._world = reader, writer, world
 
     async def send(self, route: str, body: bytes = b"") -> Any:
         method, path = route.split(" ")
-        head = f"{method} /v1/worlds/default{path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}\r\n"
+        head = f"{method} /v1/worlds/{self._world}{path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}\r\n"
         self._writer.write(f"{head}Idempotency-Key: {uuid4().hex}\r\n\r\n".encode() + body)
         reply = (await self._reader.readuntil(b"\r\n\r\n")).lower()
         status, length = int(reply.split()[1]), int(reply.partition(b"content-length:")[2].split()[0])
@@ -51,15 +49,13 @@ class Line:
         self._writer.close()
 
 
-class LightClient:
-    """Publishes noise around the mean of its inputs, keeps to the horizon, and rolls back when told."""
+class Probe:
+    """A process that reads one variable and publishes nothing. It hears its notices as others do, and can say when."""
 
-    def __init__(self, line: Line, name: str, reads: Sequence[str], writes: Sequence[str]) -> None:
+    def __init__(self, line: Line, name: str, variable: str) -> None:
         self.noticed_at = 0.0
-        self.published = 0
-        self._line, self._name, self._writes = line, name, writes
-        self._inputs = {variable: {"variable": variable, "default": 300} for variable in reads}
-        self._noise = random.Random(name)
+        self._line, self._name = line, name
+        self._inputs = {variable: {"variable": variable, "default": 300}}
         self._epoch = self._serial = 0
 
     async def join(self) -> None:
@@ -71,7 +67,7 @@ class LightClient:
             while True:
                 try:
                     if ahead_to < (goal := frontier(now, INTERVAL_S, HORIZON_S)):
-                        await self._publish(ahead_to, round((goal - ahead_to) / INTERVAL_S))
+                        await self._run_ahead(ahead_to, round((goal - ahead_to) / INTERVAL_S))
                         ahead_to = goal
                     until = goal - HORIZON_S + INTERVAL_S
                     now = (await self._call("GET /notices", until=until, timeout=20))["now"]
@@ -82,16 +78,11 @@ class LightClient:
         finally:
             self._line.close()
 
-    async def _publish(self, start: float, firm: int) -> None:
-        span, steps = {"start": start, "step": INTERVAL_S, "steps": firm + 1, "drafts": 1}, firm + 1
+    async def _run_ahead(self, start: float, steps: int) -> None:
+        span = {"start": start, "step": INTERVAL_S, "steps": steps}
         self._serial += 2
-        read = (await self._call("POST /series/reads", serial=self._serial - 1, inputs=self._inputs, **span))["values"]
-        # Half of a change passes on, so that a cascade fades as it does on roads.
-        levels = [150 + sum(step) / len(step) / 2 for step in zip(*read.values(), strict=True)] or [300.0] * steps
-        values = {name: [round(level + self._noise.uniform(-20, 20), 2) for level in levels] for name in self._writes}
-        spreads = dict.fromkeys(values, [12.5] * steps)
-        await self._call("POST /series/writes", serial=self._serial, values=values, spreads=spreads, **span)
-        self.published += steps * len(values)
+        await self._call("POST /series/reads", serial=self._serial - 1, inputs=self._inputs, **span)
+        await self._call("POST /series/writes", serial=self._serial, **span)
 
     async def _call(self, route: str, **fields: Any) -> Any:
         return await self._line.call(route, process=self._name, epoch=self._epoch, **fields)
