@@ -20,13 +20,16 @@ if TYPE_CHECKING:
 class Transport(StrEnum):
     MEMORY = "memory"
     HTTP = "http"
+    MESH = "mesh"
 
 
 def run(
     scenario: ScenarioName,
     out: Out,
     seed: Seed = None,
-    transport: Annotated[Transport, typer.Option(help="How clients reach the memory.")] = Transport.MEMORY,
+    transport: Annotated[
+        Transport, typer.Option(help="How clients reach the memory. With mesh, each has its own.")
+    ] = Transport.MEMORY,
     assignments: Set = None,
     parquet: Parquet = False,
 ) -> None:

@@ -24,6 +24,9 @@ def init(
     turns: Annotated[Path | None, typer.Option(metavar="FILE", help="Turning counts to fit it to.")] = None,
     left_hand: Annotated[bool, typer.Option("--left-hand", help="Traffic keeps left.")] = False,
     areas: Annotated[int | None, typer.Option(min=1, help="How many areas to divide the network into.")] = None,
+    regions: Annotated[
+        int | None, typer.Option(min=2, help="How many linked servers to share the areas out to.")
+    ] = None,
     length_unit: LengthUnit = None,
     *,
     reading: ReadOptions,
@@ -40,13 +43,15 @@ def init(
 
     if out.exists():
         raise InputError(f"{out}: exists already. Remove it, or name another file with --out")
+    if regions and areas and areas < regions:
+        raise InputError(f"--areas: {areas} would leave some of the {regions} regions without a client")
     given = {"network": network, "measurements": measurements, "sites": sites, "history": history}
     given |= {"counts": counts, "turns": turns}
     files = {key: _seen_from(out.parent, path) for key, path in given.items() if path}
     options: dict[str, Any] = {"length_unit": length_unit, "left_hand": left_hand}
     options["reading"] = reading.model_dump(mode="json", exclude_defaults=True)
     roads = read_network(network, length_unit=length_unit, left_hand=left_hand or None)
-    text = scenario_text(roads, network.resolve().name, files, options, areas)
+    text = scenario_text(roads, network.resolve().name, files, options, areas, regions)
     checkup = out.with_name(f"{out.stem}.check")
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
@@ -72,6 +77,8 @@ def init(
     if fitted or located:
         typer.echo(f"Check {'the fit' if fitted else 'the detectors'} in {checkup / 'index.html'}")
     typer.echo(f"Wrote {out}. Watch it with: adhocsim demo {out}")
+    if regions:
+        typer.echo("Its [regions] table says how to give each region a server.")
 
 
 def _seen_from(folder: Path, path: Path) -> str:

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from adhocsim.commands.links import Listen, NoTls, Peer, Tls, endpoints
 from sim_core.errors import InputError
 
 
@@ -32,30 +33,42 @@ def serve(
     allow_host: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="A host name that clients call this server by.")
     ] = None,
+    listen: Listen = None,
+    peer: Peer = None,
+    tls: Tls = None,
+    no_tls: NoTls = False,
+    name: Annotated[str | None, typer.Option(help="What linked memories call this one.")] = None,
+    centre: Annotated[bool, typer.Option("--centre", help="Take in all that the linked memories hold.")] = False,
     log_level: Annotated[_Level, typer.Option(help="Logs go to stderr, as JSON lines.")] = _Level.INFO,
     as_child: Annotated[bool, typer.Option(hidden=True, help="Stay quiet, and stop when stdin closes.")] = False,
 ) -> None:
     """Run the Space-Time Memory server and its dashboard."""
-    from adhocsim.web.listening import listen
+    from adhocsim.web import listening
 
     if tokens and no_auth:
         raise InputError("--tokens and --no-auth contradict each other. Give one of them")
     if not retention_days > 0:
         raise InputError(f"--retention-days: {retention_days:g} would keep nothing. Give a number above 0")
-    for name in allow_host or ():
-        if "/" in name or "*" in name:
-            raise InputError(f"--allow-host: {name!r} is not a host's name, such as traffic.example.org")
+    if (name is not None or centre) and not (listen or peer):
+        raise InputError("--name and --centre are for linked memories. Give --listen or --peer too")
+    if name is not None and not (0 < len(name) <= 128 and name.isprintable()):
+        raise InputError("--name: give 1 to 128 printable characters")
+    for allowed in allow_host or ():
+        if "/" in allowed or "*" in allowed:
+            raise InputError(f"--allow-host: {allowed!r} is not a host's name, such as traffic.example.org")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit())  # Until the server is up and takes them over.
-    with listen(host, port, may_be_public=bool(tokens or no_auth)) as listener:
-        from adhocsim.web.serving import serve_until_stopped
+    with listening.listen(host, port, may_be_public=bool(tokens or no_auth)) as listener:
+        from adhocsim.web.serving import Links, serve_until_stopped
 
+        linked = endpoints(listen, peer, tls, no_tls)
         serve_until_stopped(
             listener,
             data=data,
             retention_days=retention_days,
             tokens=tokens,
             hosts=(host, *(allow_host or ())),
+            links=Links(linked, name, centre) if linked else None,
             log_level=log_level,
             as_child=as_child,
         )

@@ -1,14 +1,19 @@
-"""Places for a world to live: in this process, in a server started for the purpose, or at a given URL."""
+"""Places for a world to live: in this process, in a server started for the purpose, at a given URL, or on a mesh."""
 
 import asyncio
 import os
 import sys
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 from clients.transport import HttpTransport, MemoryTransport, Transport
-from sim_core.errors import InputError
+from sim_core.errors import InputError, missing_extra
 from stm_server.hub import Hub
+
+if TYPE_CHECKING:
+    from adhocsim.scenario.plan import Plan
 
 Connect = Callable[[str], Transport]
 """Makes a transport for the named client."""
@@ -53,6 +58,15 @@ async def own_server(port: int = 0) -> AsyncIterator[str]:
     finally:
         server.stdin.close()
         await server.wait()
+
+
+def linked(plan: "Plan") -> AbstractAsyncContextManager[Connect]:
+    """No server: the clients, or the scenario's regions, each have a memory of their own."""
+    if not find_spec("zenoh"):
+        raise missing_extra("mesh", "The transport 'mesh'")
+    from adhocsim.running.mesh import on_mesh
+
+    return on_mesh(plan)
 
 
 @asynccontextmanager

@@ -1,12 +1,14 @@
 """Writes a commented scenario file for a network."""
 
 import json
+import math
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress
 from typing import Any
 
 from adhocsim.scenario.assignments import default_areas
+from adhocsim.scenario.regions import divided
 from sim_core.estimation.demand import current_notes, guess
 from sim_core.estimation.roads import Roads
 from sim_core.network import Network
@@ -15,13 +17,19 @@ _EXAMPLE_LANE_VPH = 150
 
 
 def scenario_text(
-    network: Network, title: str, files: Mapping[str, str], options: Mapping[str, Any], areas: int | None
+    network: Network,
+    title: str,
+    files: Mapping[str, str],
+    options: Mapping[str, Any],
+    areas: int | None,
+    regions: int | None = None,
 ) -> str:
     """`files` may hold network, sites, history, measurements, counts and turns.
 
     `options` holds length_unit, left_hand and reading.
     """
-    return "\n".join(_lines(network, title, files, options, areas or default_areas(network)))
+    areas = areas or math.ceil(default_areas(network) / (regions or 1)) * (regions or 1)
+    return "\n".join([*_lines(network, title, files, options, areas), *(_regions(network, regions) if regions else ())])
 
 
 def _lines(
@@ -77,6 +85,23 @@ def _lines(
 
     yield "\n# Something for a simulated real world to surprise the clients with."
     yield f"# [[events]]\n# time = 900\n# link = {_toml(ways_in[0].id)}\n# factor = 3\n"
+
+
+def _regions(network: Network, count: int) -> Iterator[str]:
+    yield "[regions]"
+    yield from _comment(
+        "The nodes of each. One that is not listed goes with the nearest that is.",
+        "Try them together with `adhocsim run FILE --transport mesh --out DIR`. To serve them, link a server for each:",
+    )
+    yield "#   adhocsim serve --port 8001 --name region-1 --listen tcp/127.0.0.1:7447"
+    yield "#   adhocsim serve --port 8002 --name region-2 --peer tcp/127.0.0.1:7447"
+    yield "#   adhocsim serve --port 8000 --name centre --centre --peer tcp/127.0.0.1:7447"
+    yield from _comment("Then run `adhocsim real-world URL FILE --region NAME` for each, and `adhocsim fleet URL`.")
+    for name, nodes in divided(network, count).items():
+        yield f"{name} = ["
+        yield from (f"    {_toml(nodes[first : first + 10])[1:-1]}," for first in range(0, len(nodes), 10))
+        yield "]"
+    yield ""
 
 
 def _estimate(network: Network, files: Mapping[str, str]) -> Iterator[str]:

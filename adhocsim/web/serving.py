@@ -8,9 +8,11 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+import zlib
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
 from pathlib import Path
+from typing import NamedTuple
 
 import uvicorn
 
@@ -24,14 +26,43 @@ from stm_server.http.access import Access
 from stm_server.http.logs import JsonFormatter
 from stm_server.hub import Hub
 from stm_server.journal import Journal, StoreError
+from stm_server.mesh import LinkedHub
+from stm_server.mesh.endpoints import Endpoints
 
 _log = logging.getLogger(__name__)
 _DAY_S = 86400
 _GRACE_S = 2
 
 
+class Links(NamedTuple):
+    endpoints: Endpoints
+    name: str | None
+    centre: bool
+
+    def hub(self, journal: Journal | None, data: Path | None, port: int) -> LinkedHub:
+        """A memory with no name is given one that is likely to outlast a restart."""
+        if self.endpoints.listen:
+            place = self.endpoints.listen[0].rpartition(":")[2]
+        else:
+            place = f"{zlib.crc32(bytes(data.resolve())):08x}" if data else str(port)
+        return LinkedHub(self.name or f"{socket.gethostname()}:{place}", journal, centre=self.centre)
+
+    @asynccontextmanager
+    async def kept(self, hub: LinkedHub) -> AsyncIterator[None]:
+        from stm_server.mesh.borrowing import borrow_settings
+        from stm_server.mesh.carrier import carried
+
+        async with carried(hub, self.endpoints) as carrier:
+            borrowing = asyncio.create_task(borrow_settings(hub, carrier, "default")) if self.centre else None
+            try:
+                yield
+            finally:
+                if borrowing:
+                    borrowing.cancel()
+
+
 class _Server(uvicorn.Server):
-    def __init__(self, hub: Hub, access: Access) -> None:
+    def __init__(self, hub: Hub, access: Access, links: Links | None, announce: Callable[[], None]) -> None:
         app = create_app(hub, access=access, write_csv=csv_chunks)
         super().__init__(
             uvicorn.Config(
@@ -43,7 +74,13 @@ class _Server(uvicorn.Server):
                 timeout_keep_alive=75,
             )
         )
-        self._hub = hub
+        self._hub, self._links, self._announce = hub, links, announce
+
+    async def serve(self, sockets: list[socket.socket] | None = None) -> None:
+        hub = self._hub
+        async with self._links.kept(hub) if self._links and isinstance(hub, LinkedHub) else nullcontext():
+            self._announce()
+            await super().serve(sockets)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._hub.close()
@@ -72,24 +109,29 @@ def serve_until_stopped(
     retention_days: float,
     tokens: Path | None,
     hosts: Sequence[str],
+    links: Links | None,
     log_level: str,
     as_child: bool,
 ) -> None:
     access = Access(read_tokens(tokens) if tokens else None, hosts, ROLES)
     _log_as_json("warning" if as_child else log_level)
-    gc.disable()  # Loading a store makes no garbage, and takes twice as long with the collector looking for some.
-    with _open(data, retention_days) as journal:
-        server = _Server(Hub(journal), access)
-        # Uvicorn raises the signal again once it has stopped, which must not keep the journal from closing.
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, server.stop)
-        if as_child:
-            threading.Thread(target=server.stop_with_parent, daemon=True).start()
+
+    def announce() -> None:
         url = url_of(listener)
         print(f"Listening on {url}", flush=True)
         if not as_child:
             print(f"Dashboard: {url.replace('//0.0.0.0:', '//127.0.0.1:').replace('//[::]:', '//[::1]:')}/", flush=True)
         _log.info("started", extra={"url": url, "data": data, "tokens": access.needs_tokens})
+
+    gc.disable()  # Loading a store makes no garbage, and takes twice as long with the collector looking for some.
+    with _open(data, retention_days) as journal:
+        hub = links.hub(journal, data, listener.getsockname()[1]) if links else Hub(journal)
+        server = _Server(hub, access, links, announce)
+        # Uvicorn raises the signal again once it has stopped, which must not keep the journal from closing.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, server.stop)
+        if as_child:
+            threading.Thread(target=server.stop_with_parent, daemon=True).start()
         gc.freeze()  # What is loaded by now stays, so collections need not visit it.
         gc.enable()
         server.run([listener])

@@ -39,6 +39,8 @@ class Contact:
     heard: Mark | None = None
     """Its latest letter. None until it has proved a session."""
     heard_at: float | None = None
+    met_at: float = 0.0
+    """When it proved its session."""
     parted: bool = False
     """The carrier has lost it."""
     proved_at: int = 0

@@ -9,7 +9,8 @@ from typing import Any
 
 from stm_server.protocol.errors import InvalidError
 
-MAX_LETTER_BYTES = 16 << 20
+MAX_MESSAGE_BYTES = 64 << 20
+"""As for a request. A world's settings may come near it, a letter never does."""
 TLS_FILES = ("ca.pem", "cert.pem", "key.pem")
 
 # Zenoh's own syntax also takes options after `#` and `?`, with which an endpoint could turn mutual TLS off.
@@ -61,7 +62,7 @@ class Endpoints:
         first_ms, longest_ms = _RETRY_MS
         link: dict[str, Any] = {
             "protocols": ["tcp", "tls"],
-            "rx": {"max_message_size": MAX_LETTER_BYTES},
+            "rx": {"max_message_size": MAX_MESSAGE_BYTES},
             # The queue holds several parcels, so a letter is dropped only when its link is as good as down.
             "tx": {"lease": _LEASE_MS, "queue": {"size": {"data": 16}}},
         }

@@ -4,6 +4,7 @@ Whoever drives it shows it every call (`note`), sends its `letters`, and carries
 yield, each before asking for the next. A memory gives only what it holds at first hand, so nothing goes round a ring.
 """
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -139,6 +140,10 @@ class Exchange:
         """A new session makes both sides say everything again."""
         self.contacts[contact.name] = Contact(contact.name, next(self._sessions), "lost", holds=contact.holds)
 
+    def _lose(self, contact: Contact) -> Calls:
+        yield from self._mark(contact, "lost")
+        self._forget(contact)
+
     def _mark(self, contact: Contact, state: peers.PeerState, reason: str | None = None) -> Calls:
         if (state, reason) != (contact.state, contact.reason):
             yield peers.MarkPeer(memory=contact.name, state=state, reason=reason, variables=sorted(contact.holds))
@@ -209,6 +214,7 @@ class Exchange:
                 contact.unproved = letter.mark
                 return
             contact.begin(letter.mark.session, self._number, self._wants)
+            contact.met_at = moment
         elif not contact.is_news(letter):
             return
         contact.heard_at, contact.parted = moment, False
@@ -225,6 +231,7 @@ class Exchange:
             if letter.parcel:
                 given = {part: getattr(letter.parcel, part) for part in PARTS}
                 wanted = {part: [s for s in own if self._is_wanted(part, s.variable)] for part, own in given.items()}
+                yield from self._supersede(contact, {state.variable for state in wanted["estimated"]})
                 yield from self._take_states(contact, wanted)
                 self._take_wants(contact, letter.parcel)
                 contact.taken = letter.mark.number
@@ -243,7 +250,8 @@ class Exchange:
     def _take_wants(self, contact: Contact, parcel: Parcel) -> None:
         if len(contact.sensed) + len(parcel.wants) > 2 * MAX_VARIABLES:
             raise LimitError(f"a world holds at most {MAX_VARIABLES} variables, and {contact.name!r} wants more")
-        for name, want in parcel.wants.items():
+        for given, want in parcel.wants.items():
+            name = sys.intern(given)  # Many peers want the same.
             (contact.estimated.add if want == "all" else contact.estimated.discard)(name)
             (contact.sensed.discard if want == "nothing" else contact.sensed.add)(name)
         members = (self.world.families.get(name, ()) for name in parcel.wants if name == family_of(name))
@@ -255,6 +263,13 @@ class Exchange:
         for name in names:
             for part in states.parts_from(self.world, name, None):
                 contact.owe({(part, name): Debt() for name in contact.wanted(part, [name])})
+
+    def _supersede(self, contact: Contact, estimated: set[str]) -> Calls:
+        """A memory may come back under another name. One that fell silent before it appeared gives way to it."""
+        for other in list(self.contacts.values()) if estimated else ():
+            silent = other.state == "stale" or (other.state == "linked" and other.parted)
+            if silent and (other.heard_at or 0.0) < contact.met_at and not estimated.isdisjoint(other.holds):
+                yield from self._lose(other)
 
     def _is_wanted(self, part: Part, name: str) -> bool:
         return self._centre or (self._wants.of(name) == "all" if part == "estimated" else self._wants.senses(name))
@@ -282,8 +297,7 @@ class Exchange:
             if contact.state in (None, "lost"):
                 continue
             if moment - contact.heard_at > patience_s:
-                yield from self._mark(contact, "lost")
-                self._forget(contact)
+                yield from self._lose(contact)
             elif contact.state == "linked" and (contact.parted or moment - contact.heard_at > STALE_S):
                 yield from self._mark(contact, "stale")
         yield from self._drop_unwanted()

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
+import secrets
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from itertools import count
 from typing import Any
@@ -22,18 +23,19 @@ _log = logging.getLogger(__name__)
 class LinkedHub(Hub):
     """A carrier sends its `letters`, `deliver`s those for it, and calls `tick`. It does one of these at a time."""
 
-    def __init__(self, name: str, journal: Journal | None = None, *, centre: bool = False, run: int = 0) -> None:
-        """A `centre` wants everything. `run` must be far from that of any earlier start under this name."""
+    def __init__(self, name: str, journal: Journal | None = None, *, centre: bool = False) -> None:
+        """A `centre` wants everything."""
         super().__init__(journal)
         self.name, self.centre = name, centre
-        self.stirred = asyncio.Event()
-        """Set whenever letters may be due."""
+        self.watchers: list[asyncio.Event] = []
+        """Each is set whenever a world or a link may have changed, and so letters may be due."""
         self.patience_s = 0.0
         """How long the first read of a variable waits for the peers' states. Without them it is rolled back later."""
-        self._sessions = count(run)
+        self._sessions = count(
+            secrets.randbits(52)
+        )  # They are only compared for equality, so no outcome depends on them.
         self._present: dict[str, None] = {}
         self._exchanges: dict[str, Exchange] = {}
-        self._delivered = asyncio.Condition()
         self._failure: str | None = None
         for world in self.worlds:
             self.exchange(world)
@@ -66,11 +68,9 @@ class LinkedHub(Hub):
         """Want what a call reads from now on."""
         exchange = self.exchange(world)
         if exchange.expect(call):
-            self.stirred.set()
+            self._stir()
         if self.patience_s and exchange.awaits_states:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(self.patience_s), self._delivered:
-                    await self._delivered.wait_for(lambda: not exchange.awaits_states)
+            await until([self], lambda: not exchange.awaits_states, self.patience_s)
 
     def remove(self, name: str) -> None:
         super().remove(name)
@@ -81,7 +81,7 @@ class LinkedHub(Hub):
         self._present[memory] = None
         for exchange in self._all():
             exchange.greet(memory)
-        self.stirred.set()
+        self._stir()
 
     def part(self, memory: str) -> None:
         """It no longer can."""
@@ -95,19 +95,21 @@ class LinkedHub(Hub):
     async def deliver(self, letter: Letter, moment: float) -> None:
         if letter.to == self.name and letter.world in self.worlds:
             await self._carry_out(letter.world, self.exchange(letter.world).take(letter, moment))
-            async with self._delivered:
-                self._delivered.notify_all()
 
     async def tick(self, moment: float) -> None:
         for exchange in self._all():
             await self._carry_out(exchange.world.name, exchange.tick(moment))
+
+    def _stir(self) -> None:
+        for watcher in self.watchers:
+            watcher.set()
 
     def _all(self) -> list[Exchange]:
         return [self.exchange(world) for world in self.worlds]
 
     def _note(self, world: World, call: Call[Any]) -> None:
         self.exchange(world.name).note(call)
-        self.stirred.set()
+        self._stir()
 
     def _check_own(self, world: str, number: int) -> None:
         """Its memory would only post it again. One that is lost may never return to take it back."""
@@ -124,7 +126,23 @@ class LinkedHub(Hub):
             if self._failure != (cause := str(error)):
                 _log.error("cannot take in a linked memory's states", extra={"world": world, "cause": cause})
             self._failure = cause
-        self.stirred.set()
+        self._stir()
+
+
+async def until(hubs: Collection[LinkedHub], ready: Callable[[], bool], timeout_s: float | None = None) -> None:
+    """Sleep until `ready`, which is checked whenever one of the hubs may have changed, or until the timeout."""
+    stirred = asyncio.Event()
+    for hub in hubs:
+        hub.watchers.append(stirred)
+    try:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while not ready():
+                    stirred.clear()
+                    await stirred.wait()
+    finally:
+        for hub in hubs:
+            hub.watchers.remove(stirred)
 
 
 async def meet(first: LinkedHub, second: LinkedHub, moment: float) -> int:

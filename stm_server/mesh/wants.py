@@ -53,7 +53,7 @@ def read_by(call: calls.Read | calls.ReadSeries | calls.TableQuery[Any]) -> set[
     if isinstance(call, calls.Read):
         return {(call.variable, "all")}
     if isinstance(call, calls.TableQuery):
-        return set(_needs(call.variables, call.view))
+        return set(_needs(call.variables, "measured" if isinstance(call, calls.GetPast) else call.view))
     needs = {need for item in call.inputs.values() for need in _needs([item.variable], item.view)}
     return needs.union(*(_needs(group.variables, group.view) for group in call.groups))
 

@@ -1,19 +1,12 @@
 """Linked hubs without any carrier. Letters go through JSON, as they do on the wire."""
 
-from itertools import count
-
 from stm_server.mesh import LinkedHub
 from stm_server.protocol import calls
 from stm_server.protocol.peers import Letter
 
-_RUNS = count(0, 10**6)
-
 
 class Memory(LinkedHub):
     """Its processes join when first named, and always call in their present epoch."""
-
-    def __init__(self, name, journal=None, **options):
-        super().__init__(name, journal, run=next(_RUNS), **options)
 
     async def send(self, call):
         return await self.call("default", call)
