@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from clients.inputs import Row
 from clients.model import Model
-from clients.trajectory import Step, Trajectory, columns
+from clients.observations import tabulate
+from clients.trajectory import Step, Trajectory
 from stm_server.protocol.branches import Costs, Task, overlay
 from stm_server.protocol.calls import Input
 
@@ -67,40 +69,39 @@ def _answer(task: Task, base: _Base) -> dict[str, Any]:
     return {"computed": first < task.steps, "differences": differences, "places": dict(model.places), "costs": costs}
 
 
-def _inputs(task: Task, base: _Base) -> list[dict[str, float]]:
+def _inputs(task: Task, base: _Base) -> list[Row]:
     """What the live run read, plus the others' differences, with the changes laid over it.
 
     Reading the memory afresh would bring in drift that was too small for a rollback, and pass it off as an effect.
     """
-    inputs = [dict(step.inputs) for step in base.steps]
+    changed: list[dict[str, float]] = [{} for _ in base.steps]
     for key, item in _declared(task, base).items():
         stated = [change for change in task.changes if change.variable == item.variable and item.view != "usual"]
         differences = task.differences.get(item.variable) if item.view == "all" else None
         if item.spread or not (stated or differences):
             continue
-        series = [given.get(key) for given in inputs]
+        series = [step.inputs.get(key) for step in base.steps]
         if differences:
             series = [None if value is None else value + d for value, d in zip(series, differences, strict=True)]
-        for given, value in zip(inputs, overlay(series, stated, task.start, task.step), strict=True):
+        for given, value in zip(changed, overlay(series, stated, task.start, task.step), strict=True):
             if value is not None:
                 given[key] = value
-    return inputs
+    return [step.inputs | given for step, given in zip(base.steps, changed, strict=True)]
 
 
 def _declared(task: Task, base: _Base) -> Mapping[str, Input]:
-    """The model's inputs, with each family replaced by those of its members that change and that the model heeds."""
-    declared = {key: item for key, item in base.trajectory.inputs.items() if not item.family}
-    for key, item in base.trajectory.inputs.items():
-        for name in (change.variable for change in task.changes) if item.family else ():
+    """The model's inputs that change. Of a family, those are the members that the model heeds."""
+    stated = [change.variable for change in task.changes]
+    declared = base.trajectory.inputs.among([*stated, *task.differences])
+    for key, item in base.trajectory.inputs.families.items():
+        for name in stated:
             if name.startswith(item.variable) and base.trajectory.model.heeds(name):
                 declared[key + name.removeprefix(item.variable)] = Input(variable=name, view=item.view)
     return declared
 
 
 def _differences(base: Sequence[Step], changed: Sequence[Step], model: Model) -> dict[str, list[float]]:
-    values, _ = columns([*base, *changed], model.resting)
-    differences = {}
-    for name, series in values.items():
-        if (before := series[: len(base)]) != (after := series[len(base) :]) and model.heeds(name):
-            differences[name] = [b - a for a, b in zip(before, after, strict=True)]
-    return differences
+    variables, table, _ = tabulate([step.outputs for step in (*base, *changed)], model.resting)
+    differences = table[0, :, len(base) :] - table[0, :, : len(base)]
+    rows = np.flatnonzero(differences.any(axis=1)).tolist()
+    return {variables[row]: differences[row].tolist() for row in rows if model.heeds(variables[row])}

@@ -3,19 +3,30 @@
 import asyncio
 import logging
 import math
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
 from clients.branching import BranchRunner
-from clients.model import Model, as_inputs
-from clients.trajectory import Step, Trajectory, columns
+from clients.inputs import InputTable, Row
+from clients.leases import keeping_lease as keeping_lease
+from clients.model import Model
+from clients.observations import tabulate
+from clients.trajectory import Step, Trajectory
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
 from stm_server.protocol import branches, calls
 from stm_server.protocol.base import MAX_EXTENSION
-from stm_server.protocol.errors import NotFoundError, ReconfiguredError, RolledBackError, StmError, UnavailableError
-from stm_server.protocol.replies import WorldState
+from stm_server.protocol.errors import (
+    InvalidError,
+    NotFoundError,
+    ReconfiguredError,
+    RolledBackError,
+    StmError,
+    UnavailableError,
+)
+from stm_server.protocol.replies import Joined, WorldState
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
@@ -38,7 +49,8 @@ class LogicalProcess:
         self._transport = transport
         self._threaded = threaded
         self._branches = BranchRunner()
-        self._joined = False
+        self._instance = uuid.uuid4().hex
+        self._joined = self._has_name = self._computing = False
         self._epoch = self._serial = self._digest = 0
         self._firm = 0
         """The first interval whose reads are not yet logged and whose estimates are not yet final."""
@@ -57,7 +69,7 @@ class LogicalProcess:
         """Enter the world, waiting for it if need be. `run` does this if it has not been done."""
         self._digest = (await insist(self._transport, calls.GetDigest(), also=(NotFoundError,))).digest
         self._world = await insist(self._transport, calls.GetWorld(), also=(NotFoundError,))
-        joined = await insist(self._transport, calls.Join(name=self.name))
+        joined = await self._claim_name()
         # Asking once tells the server to count on this process for what-ifs.
         await insist(self._transport, branches.GetTask(process=self.name, epoch=joined.epoch))
         if self._now == -math.inf:
@@ -85,6 +97,9 @@ class LogicalProcess:
                 self._epoch = notice.epoch
             except (NotFoundError, ReconfiguredError):
                 self._joined = False  # The lease ran out, or the server lost the world, or its settings changed.
+            except InvalidError:
+                await self._claim_name()  # If it was silent for long, another process may have taken its place.
+                raise
             except UnavailableError as error:
                 if pauses is None:
                     _log.warning("%s is cut off and carries on alone: %s", self.name, error)
@@ -94,10 +109,23 @@ class LogicalProcess:
 
     async def leave(self) -> None:
         """Withdraw, once `run` is cancelled. If the server does not hear of it, the lease runs out instead."""
-        with suppress(StmError, TimeoutError):
-            async with asyncio.timeout(1):
-                await self._transport.send(calls.Leave(process=self.name))
-        self.model.close()
+        if self._has_name:
+            with suppress(StmError, TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._transport.send(calls.Leave(process=self.name))
+        self.close()
+
+    def close(self) -> None:
+        """Release the model. One that hangs is left alone, or this might hang too."""
+        if not self._computing:
+            self.model.close()
+
+    async def _claim_name(self) -> Joined:
+        """Raises `DuplicateError` if another process that has it is running."""
+        self._has_name = False
+        joined = await insist(self._transport, calls.Join(name=self.name, instance=self._instance, awaited=True))
+        self._has_name = True
+        return joined
 
     def _number(self, moment: float) -> int:
         return int(moment // self._world.interval)
@@ -158,10 +186,11 @@ class LogicalProcess:
         inputs = await self._read(trajectory.inputs, first, last)
         if review := self.model.review:
             inputs = [row | review.inputs_at(n * self._world.interval) for n, row in enumerate(inputs, first)]
-        values, spreads = columns(await self._compute(trajectory.extend, first, inputs), self.model.resting)
-        self._check_for_echoes(values)
+        steps = await self._compute(trajectory.extend, first, inputs)
+        publication = tabulate([step.outputs for step in steps], self.model.resting)
+        self._check_for_echoes(publication.variables)
         stamp = self._stamp(first, last)
-        await self._transport.send(calls.WriteSeries.model_construct(**stamp, values=values, spreads=spreads))
+        await self._transport.send(calls.WriteSeries.model_construct(**stamp, **publication._asdict()))
         self._firm = goal
 
     async def _review(self) -> None:
@@ -173,10 +202,14 @@ class LogicalProcess:
         if edges[-1] == self._reviewed_to:
             return
         table = calls.GetTable(variables=review.variables, start=edges[0], step=step, steps=review.steps)
-        measured, usual = [
-            list((await self._transport.send(table.model_copy(update={"view": view}))).values.values())
-            for view in ("measured", "usual")
-        ]
+
+        async def look(view: str) -> list[list[float | None]]:
+            return list((await self._transport.send(table.model_copy(update={"view": view}))).values.values())
+
+        measured = await look("measured")
+        if all(value is None for series in measured for value in series):
+            return
+        usual = await look("usual")
         if any(series[-1] is not None for series in measured):
             self._reviewed_to = edges[-1]
         if (since := review.revise(edges, measured, usual)) is not None:
@@ -189,19 +222,17 @@ class LogicalProcess:
         span = {"start": first * interval, "step": interval, "steps": last - first, "drafts": self._extension}
         return {"process": self.name, "epoch": self._epoch, "serial": self._serial, **span}
 
-    async def _read(self, inputs: dict[str, calls.Input], first: int, last: int) -> list[dict[str, float]]:
-        """A mapping for each interval in [first, last), without the inputs that have neither data nor default."""
-        series = await self._transport.send(calls.ReadSeries.model_construct(**self._stamp(first, last), inputs=inputs))
-        assumed = {name: item.default for name, item in inputs.items() if item.default is not None}
-        return [
-            assumed | {name: value for name, values in series.values.items() if (value := values[i]) is not None}
-            for i in range(last - first)
-        ]
+    async def _read(self, inputs: InputTable, first: int, last: int) -> list[Row]:
+        """One for each interval in [first, last)."""
+        read = calls.ReadSeries.model_construct(
+            **self._stamp(first, last), groups=inputs.groups, inputs=inputs.families
+        )
+        return inputs.rows(await self._transport.send(read), last - first)
 
-    def _check_for_echoes(self, published: Mapping[str, object]) -> None:
-        for item in self._trajectory.inputs.values():
-            if item.view == "all" and item.variable in published:
-                raise InputError(f"{self.name} both reads and publishes {item.variable!r}, so it would confirm itself")
+    def _check_for_echoes(self, published: list[str]) -> None:
+        read = {name for group in self._trajectory.inputs.groups if group.view == "all" for name in group.variables}
+        if echoes := read.intersection(published):
+            raise InputError(f"{self.name} both reads and publishes {min(echoes)!r}, so it would confirm itself")
 
     async def _move(self, present: int) -> None:
         successor = self.model.successor(self._now)
@@ -220,9 +251,11 @@ class LogicalProcess:
         self._firm = number
         await self._compute(self._trajectory.begin, number, await self._look(self.model, number))
 
-    async def _look(self, model: Model, number: int) -> dict[str, float]:
+    async def _look(self, model: Model, number: int) -> Mapping[str, float]:
         """The model's `initial` values. A lone interval is a draft, so it is not logged."""
-        return (await self._read(as_inputs(model.initial), number, number + 1))[0] if model.initial else {}
+        initial = InputTable.of(model.initial)
+        known = (await self._read(initial, number, number + 1))[0] if initial else {}
+        return known if initial is model.initial else dict(known)
 
     async def _coast(self) -> None:
         """Cut off, keep up with where the clock must be, under the last inputs. A later read checks them."""
@@ -237,20 +270,14 @@ class LogicalProcess:
     async def _compute(self, work: Callable[..., _Result], *arguments: Any) -> _Result:
         if not self._threaded:
             return work(*arguments)
+
+        def run() -> _Result:
+            self._computing = True
+            try:
+                return work(*arguments)
+            finally:
+                self._computing = False
+
         me = {"process": self.name, "epoch": self._epoch}
-        return await keeping_lease(self._transport, me, self._world.lease, work, *arguments)
-
-
-async def keeping_lease(
-    transport: Transport, caller: Mapping[str, Any], lease_s: float, work: Callable[..., _Result], *arguments: Any
-) -> _Result:
-    """Work in a thread. However long a kernel or its first compilation takes, the caller's lease is renewed."""
-    job = asyncio.get_running_loop().run_in_executor(None, work, *arguments)
-    try:
-        while not (await asyncio.wait([job], timeout=lease_s / 4))[0]:
-            with suppress(StmError):
-                await transport.send(calls.Wait(**caller))
-    except asyncio.CancelledError:
-        await asyncio.wait([job], timeout=1)  # Let the model finish before anyone closes it.
-        raise
-    return job.result()
+        lease_s = self._world.lease
+        return await keeping_lease(self._transport, me, lease_s, run, progress=lambda: self._trajectory.computed)

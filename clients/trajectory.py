@@ -1,16 +1,15 @@
 """A model's run, interval by interval, with a checkpoint before each."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from clients.model import Model, as_inputs
-from clients.observations import Observations, split_off_tables
-from sim_core.errors import InputError
+from clients.inputs import InputTable, Row
+from clients.model import Model
+from clients.observations import Observations, tabulate
 
 
 class Step(NamedTuple):
-    inputs: Mapping[str, float]
+    inputs: Row
     outputs: Mapping[str, float | tuple[float, float]]
     costs: Mapping[str, Any]
 
@@ -21,8 +20,10 @@ class Trajectory:
     def __init__(self, model: Model, interval: float) -> None:
         self.model = model
         self.interval = interval
-        self.inputs = as_inputs(model.inputs)
+        self.inputs = InputTable.of(model.inputs)
         self.steps: dict[int, Step] = {}
+        self.computed = 0
+        """How many intervals the model has run in all, which shows that it is still at work."""
         self._checkpoints: dict[int, Any] = {}
         self._pristine = model.snapshot()
         self._position: int | None = None
@@ -41,7 +42,7 @@ class Trajectory:
             self.model.restore(self._checkpoints[number])
             self._position = number
 
-    def extend(self, first: int, inputs: Sequence[Mapping[str, float]]) -> list[Step]:
+    def extend(self, first: int, inputs: Sequence[Row]) -> list[Step]:
         """Run from the checkpoint at `first` under these inputs, one mapping per interval."""
         for number, given in enumerate(inputs, first):
             if number not in self.steps or self.steps[number].inputs != given:
@@ -51,7 +52,7 @@ class Trajectory:
     def checkpoint(self, number: int) -> Any:
         return self._checkpoints[number]
 
-    def excursion(self, checkpoint: Any, first: int, inputs: Sequence[Mapping[str, float]]) -> list[Step]:
+    def excursion(self, checkpoint: Any, first: int, inputs: Sequence[Row]) -> list[Step]:
         """Run from a checkpoint under other inputs, and keep nothing of it."""
         self._position = None
         self.model.restore(checkpoint)
@@ -62,7 +63,7 @@ class Trajectory:
             del self._checkpoints[number]
             self.steps.pop(number, None)
 
-    def _compute(self, number: int, inputs: Mapping[str, float]) -> None:
+    def _compute(self, number: int, inputs: Row) -> None:
         self.return_to(number)
         later = number
         while self.steps.pop(later, None):
@@ -72,8 +73,10 @@ class Trajectory:
         self._checkpoints[number + 1] = self.model.snapshot()
         self._position = number + 1
 
-    def _step(self, number: int, inputs: Mapping[str, float]) -> Step:
-        self.model.advance(number * self.interval, (number + 1) * self.interval, inputs)
+    def _step(self, number: int, inputs: Row) -> Step:
+        given = inputs if self.inputs is self.model.inputs else dict(inputs)
+        self.model.advance(number * self.interval, (number + 1) * self.interval, given)
+        self.computed += 1
         observed = self.model.observe()
         return Step(inputs, observed if isinstance(observed, Observations) else dict(observed), self.model.costs())
 
@@ -82,16 +85,6 @@ def columns(
     steps: Sequence[Step], resting: Mapping[str, float]
 ) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
     """The steps' values and spreads, as a series for each variable."""
-    values, spreads, outputs = split_off_tables([step.outputs for step in steps])
-    prefixes = tuple(resting)
-    stirred = sorted({name for output in outputs for name in output if name.startswith(prefixes)}) if resting else []
-    gaps = {name: next(resting[prefix] for prefix in prefixes if name.startswith(prefix)) for name in stirred}
-    for name, gap in (dict.fromkeys(outputs[0], math.nan) | gaps).items():
-        series: list[Any] = [output.get(name, gap) for output in outputs]
-        if isinstance(series[0], tuple):
-            values[name], spreads[name] = map(list, zip(*series, strict=True))
-        else:
-            values[name] = list(map(float, series))
-        if not math.isfinite(sum(values[name])):
-            raise InputError(f"the model must observe a finite value of {name!r} after every advance")
+    variables, table, _ = tabulate([step.outputs for step in steps], resting)
+    values, spreads = (dict(zip(variables, rows, strict=True)) for rows in table.tolist())
     return values, spreads

@@ -25,10 +25,11 @@ class Area:
     def __init__(self, network: Network, nodes: Iterable[str] | None = None) -> None:
         self.network = network
         self.nodes = frozenset(network.node if nodes is None else nodes)
-        if unknown := self.nodes - network.node.keys():
+        if unknown := [node for node in self.nodes if node not in network.node]:
             raise InputError(f"the area names the unknown node {min(unknown)!r}")
-        entering = [link for link in network.links if link.target in self.nodes]
-        leaving = [link for link in network.links if link.source in self.nodes and link.target not in self.nodes]
+        touching = [network.links[i] for i in sorted({i for node in self.nodes for i in network.links_at[node]})]
+        entering = [link for link in touching if link.target in self.nodes]
+        leaving = [link for link in touching if link.target not in self.nodes]
         if not entering:
             raise InputError("no link enters the area, so there is nothing to simulate")
         self.links = (*entering, *leaving)
@@ -36,8 +37,10 @@ class Area:
         self.index = {link.id: i for i, link in enumerate(self.links)}
         self.turns = tuple(turn for link in entering for turn in network.turns_from[link.id])
         self.from_outside = np.array([link.source not in self.nodes for link in self.links])
-        self.entries = {self.index[entry.link]: entry for entry in network.entries if entry.link in self.index}
-        self.laws = [self.entries[i].law if i in self.entries else Exponential() for i in range(len(self.links))]
+        numbers = sorted(network.entry_number[link] for link in self.index if link in network.entry_number)
+        self.entries = {self.index[network.entries[i].link]: network.entries[i] for i in numbers}
+        poisson = Exponential()
+        self.laws = [self.entries[i].law if i in self.entries else poisson for i in range(len(self.links))]
         self._demand = math.inf, -math.inf, np.zeros(0)
 
     def usual_demand(self, time_s: float) -> tuple[NDArray[np.float64], float]:
@@ -61,8 +64,8 @@ class Area:
     @cached_property
     def fed_from_outside(self) -> NDArray[np.bool_]:
         """Whether traffic turns into each link from one that the area does not simulate."""
-        fed = {turn.target for turn in self.network.turns if turn.share} if self.from_outside.any() else set()
-        return np.array([link.id in fed and link.source not in self.nodes for link in self.links])
+        into, outside = self.network.turns_into, zip(self.index, self.from_outside.tolist(), strict=True)
+        return np.array([from_outside and any(turn.share for turn in into[link]) for link, from_outside in outside])
 
     @cached_property
     def timetable(self) -> dict[int, list[tuple[float, int]]]:

@@ -1,7 +1,7 @@
 """Several clients in one Python process, coming and going as their assignments say."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 from types import TracebackType
 from typing import Self
 
@@ -20,7 +20,7 @@ async def has_history(transport: Transport) -> bool:
 
 
 class Fleet:
-    """An asynchronous context. If a client fails, its error is raised in the body. All leave at the end."""
+    """An asynchronous context. If a client fails, its error is raised in the body."""
 
     def __init__(
         self,
@@ -30,10 +30,12 @@ class Fleet:
         *,
         threaded: bool = True,
         forecaster: bool = True,
+        withdraw: bool = True,
     ) -> None:
         """`connect` makes the transport of the named client. `members` are by default all of the document's.
 
-        With `forecaster`, that is run too if the world has a history for it.
+        With `forecaster`, that is run too if the world has a history for it. Without `withdraw`, the clients stop
+        at the end without leaving, which spares a world that ends with them one last cascade for each.
         """
         self._document = document
         self._connect = connect
@@ -41,6 +43,7 @@ class Fleet:
         self._threaded = threaded
         self._present: dict[str, tuple[LogicalProcess | Forecaster, asyncio.Task[None]]] = {}
         self._seeks_history = forecaster
+        self._withdraw = withdraw
         self._tasks = asyncio.TaskGroup()
 
     async def __aenter__(self) -> Self:
@@ -57,9 +60,15 @@ class Fleet:
         except ExceptionGroup as group:
             raise group.exceptions[0] from None
         finally:
-            await asyncio.gather(*(process.leave() for process, _ in self._present.values()))
+            await asyncio.gather(*(self._dismiss(process) for process, _ in self._present.values()))
 
-    async def update(self, now: float, after_each: Callable[[], Awaitable[None]] | None = None) -> None:
+    async def _dismiss(self, process: LogicalProcess | Forecaster) -> None:
+        if self._withdraw:
+            await process.leave()
+        elif isinstance(process, LogicalProcess):
+            process.close()
+
+    async def update(self, now: float) -> None:
         """Let go those whose time is up, and start those whose time has come. They have joined on return."""
         for name in [
             name for name in self._present if name in self._members and not self._members[name].is_present(now)
@@ -79,11 +88,13 @@ class Fleet:
             for name, part in self._members.items()
             if part.is_present(now) and name not in self._present
         ]
-        for process in arriving:
-            await process.join()
-            self._present[process.name] = process, self._tasks.create_task(process.run())
-            if after_each:
-                await after_each()
+        # All join before any publishes, so that the memory judges their first series together.
+        outcomes = await asyncio.gather(*(process.join() for process in arriving), return_exceptions=True)
+        for process, error in zip(arriving, outcomes, strict=True):
+            if not error:
+                self._present[process.name] = process, self._tasks.create_task(process.run())
+        for error in filter(None, outcomes):
+            raise error
 
     async def follow(self, transport: Transport) -> None:
         """Keep to the world's clock until cancelled."""

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from functools import partial
 from typing import Literal
 
 from adhocsim.running.connections import Connect, in_memory, on_own_server
@@ -34,16 +33,14 @@ async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None,
     observer, reality = connect("runner"), plan.reality()
     real_world = RealWorld(reality, observer, threaded=False)
     record = Record(plan, links=LinkLog(plan.network, plan.interval) if isinstance(reality, Simulation) else None)
-    # Without threads, clients start in turn anyway. With them, chance would decide whose estimates each reads first.
-    in_turn = partial(settle, observer) if threaded else None
     options = plan.scenario.steering
     steering = Steering(plan.document.network, options, connect("steering")) if options else None
     try:
         await insist(observer, plan.configure)
         await real_world.resume()
-        async with Fleet(plan.document, connect, threaded=threaded) as fleet:
+        async with Fleet(plan.document, connect, threaded=threaded, withdraw=False) as fleet:
             while True:
-                await fleet.update(real_world.now, in_turn)
+                await fleet.update(real_world.now)
                 await settle(observer)
                 if steering and real_world.now < plan.end:
                     record.recommendations += await steering.review()

@@ -126,7 +126,9 @@ class AreaModel(Model):
         variables.flow[0] = np.maximum(variables.flow[0] - error.excess_vph, 0.0)
         variables.flow[1] = np.sqrt(variables.flow[1] ** 2 + self._inherited_variance(given, seconds))
         effects = self._trace_effects(loading, given, controlled, variables, seconds)
-        self._observed = self._wiring.publish(variables, effects._asdict(), self._controls.published)
+        self._observed = self._wiring.publish(
+            variables, effects._asdict(), self._controls.published, self._engine.replications
+        )
         demand = self._demand.age(states.demand, given, seconds)
         vehicles = tally.vehicles.mean(axis=0)
         self.states = LinkStates(vehicles, variables.speed[0], demand, states.bottlenecks, error, effects)

@@ -191,6 +191,32 @@ class Network(Record):
             turns[turn.source].append(turn)
         return turns
 
+    @cached_property
+    def turns_into(self) -> dict[str, list[Turn]]:
+        turns: dict[str, list[Turn]] = {link.id: [] for link in self.links}
+        for turn in self.turns:
+            turns[turn.target].append(turn)
+        return turns
+
+    @cached_property
+    def links_at(self) -> dict[str, list[int]]:
+        """For each node, the places in `links` of those that start or end there."""
+        places: dict[str, list[int]] = {node.id: [] for node in self.nodes}
+        for i, link in enumerate(self.links):
+            places[link.source].append(i)
+            places[link.target].append(i)
+        return places
+
+    @cached_property
+    def entry_number(self) -> dict[str, int]:
+        """By link, the place in `entries`."""
+        return {entry.link: i for i, entry in enumerate(self.entries)}
+
+    @cached_property
+    def detected(self) -> frozenset[str]:
+        """The links that have a detector."""
+        return frozenset(detector.link for detector in self.detectors)
+
     def fleet(self, name: str = "") -> tuple[VehicleClass, ...]:
         return self.fleets.get(name, (VehicleClass(),))
 
