@@ -1,22 +1,61 @@
 """Where the turn shares send traffic, leaving aside how long it takes."""
 
 from collections.abc import Container, Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import SuperLU, splu
 
 from sim_core.engines.base import Floats
 from sim_core.network import Link, Network, Turn
 
 _MOST_LINKS_PASSED = 2000
-"""Ends the sum for traffic that circles for ever."""
-_MOST_LINKS_TABULATED = 300
-"""Up to this size, a product with a dense table is quicker than following the traffic link by link."""
+"""Traffic that would circle for ever is taken to end its trip after about this many links."""
+_FEW_LINKS = 8
+_NO_FLOW_VPH = 1e-3
 _LAST_RESORT = 1e-2
 """A ramp that the map lacks is this much less likely to be busy than one that it shows. Any small number will do."""
+
+
+class _Balance:
+    """The equations x = added + P x, where P has a weight for each step from a link to another."""
+
+    def __init__(self, origins: NDArray[np.intp], ends: NDArray[np.intp], links: int) -> None:
+        self._origins, self._ends, self._links = origins, ends, links
+
+    @cached_property
+    def _pattern(self) -> tuple[csc_array, NDArray[np.intp]]:
+        """Of 1 - P, and the place in its data of each step. A link that turns into itself shares the diagonal's."""
+        size = self._links
+        cells = np.concatenate([np.arange(size) * (size + 1), self._origins * size + self._ends])
+        cells, places = np.unique(cells, return_inverse=True)
+        columns, rows = np.divmod(cells, size)
+        matrix = csc_array(((rows == columns).astype(float), (rows, columns)), (size, size))
+        return matrix, places[size:]
+
+    def factorised(self, weights: Floats) -> SuperLU:
+        """Where there is a loop that nobody leaves, the exact equations have no solution."""
+        with suppress(RuntimeError):
+            if not self._circling(solver := self._factorised(weights)).any():
+                return solver
+        circling = self._circling(self._factorised(weights * (1 - 1e-12)))
+        return self._factorised(weights * (1 - circling[self._ends] / _MOST_LINKS_PASSED))
+
+    def _circling(self, solver: SuperLU) -> NDArray[np.bool_]:
+        circling: NDArray[np.bool_] = np.abs(solver.solve(np.ones(self._links))) > _MOST_LINKS_PASSED**2
+        return circling
+
+    def _factorised(self, weights: Floats) -> SuperLU:
+        identity, places = self._pattern
+        matrix = copy(identity)
+        matrix.data = identity.data - np.bincount(places, weights, len(identity.data))
+        # Pivots on the diagonal subtract nothing in a solve, so a link that no traffic reaches gets exactly none.
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1)
 
 
 class Flows:
@@ -34,27 +73,19 @@ class Flows:
         self.shares = self._own_shares = np.array([turn.share for turn in self._turns])
         self.fed = np.bincount(self.targets, minlength=len(links)) > 0
         """Whether any traffic turns into each link."""
-        self._tabulated = len(links) <= _MOST_LINKS_TABULATED
+        self._forward = _Balance(self.sources, self.targets, len(links))
+        self._backward = _Balance(self.targets, self.sources, len(links))
 
     def under(self, shares: Floats) -> Self:
         """The same turns with other shares."""
-        return self._with(self.sources, self.targets, shares)
-
-    def _with(self, sources: NDArray[np.intp], targets: NDArray[np.intp], shares: Floats) -> Self:
         other = copy(self)
-        other.sources, other.targets, other.shares, other._tabulated = sources, targets, shares, False
+        other.shares = shares
+        vars(other).pop("_solver", None)
         return other
 
     @cached_property
-    def _table(self) -> Floats:
-        """The reach of every link, as 1 + P + P² + … = (1 + P)(1 + P²)(1 + P⁴)…"""
-        table = np.eye(len(self.fed))
-        power = self.onward(table)
-        for _ in range(_MOST_LINKS_PASSED.bit_length()):
-            if power.max(initial=0) < 1e-9:
-                break
-            table, power = table + power @ table, power @ power
-        return table
+    def _solver(self) -> SuperLU:
+        return self._forward.factorised(self.shares)
 
     def changes(self) -> dict[str, dict[str, float]]:
         """By link and next link, the shares out of those links where any is not the network's own."""
@@ -80,20 +111,15 @@ class Flows:
 
     def from_downstream(self, known: Floats) -> Floats:
         """The values that each link's traffic meets first where `known` is not NaN, each weighted by its share."""
-        return self._with(self.targets, self.sources, self.shares).from_upstream(known)
+        free = np.isnan(known)
+        solver = self._backward.factorised(self.shares * free[self.sources])
+        return self.back(solver.solve(np.where(free, 0.0, known)))
 
     def reach(self, links: NDArray[np.intp]) -> Floats:
         """[i, j]: the share of the traffic joining link j that passes `links[i]`."""
-        if self._tabulated:
-            return self._table[links]
         here = np.equal.outer(np.arange(len(self.fed)), links).astype(float)
-        reached = here.copy()
-        for _ in range(_MOST_LINKS_PASSED):
-            here = self.back(here)
-            reached += here
-            if here.max(initial=0) < 1e-3:
-                break
-        return reached.T
+        reached: Floats = self._solver.solve(here, "T").T
+        return reached
 
     def steady(
         self,
@@ -107,17 +133,20 @@ class Flows:
 
         Only the share `passing` of a link's flow reaches its end, and the share `entering` of what turns in stays.
         """
-        if self._tabulated and known is None and np.all(passing == 1) and np.all(entering == 1):
-            return self._table @ added
         if known is not None:
             free = np.isnan(known)
             added, entering = np.where(free, added, known), entering * free
-        flow = wave = added
-        for _ in range(_MOST_LINKS_PASSED):
-            if np.abs(wave).max(initial=0) < 1e-3:
-                break
-            wave = entering * self.onward(passing * wave)
-            flow = flow + wave
+        weights = self.shares * _at(passing, self.sources) * _at(entering, self.targets)
+        if (weights == self.shares).all():
+            flow: Floats = self._solver.solve(added)
+            return flow
+        # Most often the traffic is gone within a few links, which is sooner than the equations are factorised.
+        flow, wave = np.zeros(len(added)), added
+        for _ in range(_FEW_LINKS):
+            flow, wave = flow + wave, _carry(wave, self.sources, self.targets, weights)
+            if np.abs(wave).max(initial=0) < _NO_FLOW_VPH:
+                return flow
+        flow += self._forward.factorised(weights).solve(wave)
         return flow
 
     def explain(self, reach: Floats, excess: Floats, noise: Floats, joining: Floats, turning: Floats) -> Floats:
@@ -133,6 +162,10 @@ class Flows:
         covariance = (joining + np.bincount(self.targets, weights, len(joining)))[:, None] * reach.T - siblings
         extra: Floats = covariance @ np.linalg.solve(reach @ covariance + np.diag(noise), excess)
         return extra
+
+
+def _at(values: Floats | float, links: NDArray[np.intp]) -> Floats | float:
+    return values[links] if isinstance(values, np.ndarray) else values
 
 
 def _carry(values: Floats, origins: NDArray[np.intp], ends: NDArray[np.intp], weights: Floats) -> Floats:
