@@ -1,12 +1,20 @@
 """Divides a network into overlapping areas, one for each simulator."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from itertools import accumulate, chain
 from statistics import fmean
+
+from pymetis import CSRAdjacency, Options, part_graph
 
 from sim_core.errors import InputError
 from sim_core.network import Network
 
 Neighbours = Mapping[str, list[str]]
+
+_NODES_PER_PART = 4
+"""With fewer, METIS leaves parts empty. Single nodes are then merged instead."""
+_TRIES = 4
 
 
 def divide(network: Network, count: int, overlap: int = 1) -> list[frozenset[str]]:
@@ -71,54 +79,32 @@ class _Graph:
         return islands
 
     def _cut(self, nodes: list[str], count: int) -> list[list[str]]:
-        """Halve connected nodes again and again, sweeping from whichever far end cuts more evenly."""
+        """Connected nodes in up to `count` connected parts, with few links between them, by METIS."""
         if count == 1:
             return [nodes]
-        inside = set(nodes)
-        halvings = []
-        sweep = list(_reach(self.neighbours, nodes[:1], inside))
-        for _ in range(2):
-            sweep = list(_reach(self.neighbours, sweep[-1:], inside))
-            halvings.append(self._halve(sweep, count))
-        _, near, far, far_count = min(halvings, key=lambda halving: halving[0])
-        return self._cut(near, count - far_count) + self._cut(far, far_count)
+        labels: Iterable[int] = range(len(nodes))
+        if _NODES_PER_PART * count <= len(nodes):
+            index = {node: i for i, node in enumerate(nodes)}
+            adjacent = [sorted({index[other] for other in self.neighbours[node] if other != node}) for node in nodes]
+            graph = CSRAdjacency([0, *accumulate(map(len, adjacent))], [*chain(*adjacent)])
+            weights, options = [self.weight[node] for node in nodes], Options(contig=1, ncuts=_TRIES, seed=0)
+            labels = part_graph(count, graph, vweights=weights, recursive=False, options=options).vertex_part
+        members: dict[int, list[str]] = defaultdict(list)
+        for node, label in zip(nodes, labels, strict=True):
+            members[label].append(node)
+        return self._merged([piece for part in members.values() for piece in self._islands(part)], count)
 
-    def _halve(self, sweep: list[str], count: int) -> tuple[float, list[str], list[str], int]:
-        """The load of the heaviest part to come, the near half, the far half, and the parts it is to make.
-
-        The far half is the heaviest island in a tail of the sweep. What remains is connected too,
-        because the other islands of the tail all touch the head.
-        """
-        total, tails = self.load(sweep), self._tail_loads(sweep)
-        start = min(
-            (i for i, load in enumerate(tails) if 0 < load < total),
-            key=lambda i: abs(tails[i] - total * (count // 2) / count),
-        )
-        far = max(self._islands(sweep[start:]), key=self.load)
-        taken = set(far)
-        near = [node for node in sweep if node not in taken]
-        heaviest, far_count = min(
-            (max(tails[start] / n, (total - tails[start]) / (count - n)), n)
-            for n in range(max(1, count - self.room(near)), min(count - 1, self.room(far)) + 1)
-        )
-        return heaviest, near, far, far_count
-
-    def _tail_loads(self, sweep: list[str]) -> list[int]:
-        """The load of the heaviest island in `sweep[i:]`, for every i, by union-find from the far end."""
-        parent: dict[str, str] = {}
-        load: dict[str, int] = {}
-        heaviest = [0]
-        for node in reversed(sweep):
-            parent[node], load[node] = node, self.weight[node]
-            for root in filter(parent.__contains__, self.neighbours[node]):
-                while parent[root] != root:
-                    parent[root] = parent[parent[root]]
-                    root = parent[root]
-                if root != node:
-                    parent[root] = node
-                    load[node] += load[root]
-            heaviest.append(max(heaviest[-1], load[node]))
-        return heaviest[:0:-1]
+    def _merged(self, pieces: list[list[str]], count: int) -> list[list[str]]:
+        """The lightest piece joins its lightest neighbour, until there are no more than `count` and none is empty."""
+        piece_of = {node: i for i, piece in enumerate(pieces) for node in piece}
+        loads = {i: self.load(piece) for i, piece in enumerate(pieces)}
+        while not loads[lightest := min(loads, key=loads.__getitem__)] or len(loads) > count:
+            beside = {piece_of[other] for node in pieces[lightest] for other in self.neighbours[node]} - {lightest}
+            host = min(sorted(beside), key=loads.__getitem__)
+            pieces[host] += pieces[lightest]
+            piece_of |= dict.fromkeys(pieces[lightest], host)
+            loads[host] += loads.pop(lightest)
+        return [pieces[i] for i in loads]
 
 
 def _reach(
