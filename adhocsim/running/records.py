@@ -1,10 +1,12 @@
 """What a run leaves behind, as rows that match the output files."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from statistics import fmean
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from sim_core.gridlock import GridlockWatch
 from sim_core.network import Network
 from stm_server.protocol.replies import Detail, Forecast, Rollback, Score, SensorState
 
+_Key = TypeVar("_Key")
+
 
 class ForecastRow(NamedTuple):
     issued_at: float
@@ -26,6 +30,15 @@ class ForecastRow(NamedTuple):
     value: float
     low: float
     high: float
+
+
+def mean_values(rows: Iterable[ForecastRow], key: Callable[[ForecastRow], _Key]) -> dict[_Key, float]:
+    """The mean of the rows that share a key, without those that have no value."""
+    values = defaultdict(list)
+    for row in rows:
+        if not math.isnan(row.value):
+            values[key(row)].append(row.value)
+    return {name: fmean(group) for name, group in values.items()}
 
 
 class LinkRow(NamedTuple):
@@ -118,6 +131,11 @@ class Record:
         self.estimates.setdefault(detail.variable, {})[now] = {
             client: value for client, pieces in detail.estimates.items() for a, b, value in pieces if a <= now < b
         }
+
+    def levels(self, variable: str, span: float = math.inf) -> dict[float, float]:
+        """The mean of each forecast of a variable, over its first `span`, by when it was issued."""
+        rows = (row for row in self.forecasts if row.variable == variable and row.end <= row.issued_at + span)
+        return mean_values(rows, lambda row: row.issued_at)
 
     def truth(self, variable: str) -> dict[float, float]:
         """What really happened, by the start of each interval, hidden detectors included. NaN is unknown."""

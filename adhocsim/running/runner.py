@@ -9,7 +9,7 @@ from adhocsim.running.connections import Connect, in_memory, on_own_server
 from adhocsim.running.fleet import Fleet
 from adhocsim.running.records import LinkLog, Record
 from adhocsim.scenario.plan import Plan
-from clients.feeds.real_world import RealWorld
+from clients.feeds.real_world import Reality, RealWorld
 from clients.feeds.realities import Simulation
 from clients.steering.loop import Steering
 from clients.transport import Transport, insist
@@ -29,8 +29,15 @@ async def run_plan(plan: Plan, transport: TransportName = "memory", progress: Pr
         return await run_on(plan, connect, progress, threaded=transport == "http")
 
 
-async def run_on(plan: Plan, connect: Connect, progress: Progress | None = None, *, threaded: bool = True) -> Record:
-    observer, reality = connect("runner"), plan.reality()
+async def run_on(
+    plan: Plan,
+    connect: Connect,
+    progress: Progress | None = None,
+    *,
+    threaded: bool = True,
+    reality: Reality | None = None,
+) -> Record:
+    observer, reality = connect("runner"), reality or plan.reality()
     real_world = RealWorld(reality, observer, threaded=False)
     record = Record(plan, links=LinkLog(plan.network, plan.interval) if isinstance(reality, Simulation) else None)
     options = plan.scenario.steering

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from statistics import fmean
 from typing import Any
 
-from adhocsim.running.records import ForecastRow, Record
+from adhocsim.running.records import ForecastRow, Record, mean_values
 from sim_core.controller import ignored
 from sim_core.engines import find_engine
 from sim_core.network import Network
@@ -57,11 +57,8 @@ def ignored_controls(network: Network, engines: Iterable[str]) -> list[str]:
 
 def _final_forecast(rows: list[ForecastRow]) -> dict[str, float]:
     """The mean over the horizon of the last forecast issued."""
-    values = defaultdict(list)
-    for row in rows:
-        if row.issued_at == rows[-1].issued_at and not math.isnan(row.value):
-            values[row.variable].append(row.value)
-    return {variable: round(fmean(series), 2) for variable, series in values.items()}
+    last = (row for row in rows if row.issued_at == rows[-1].issued_at)
+    return {variable: round(level, 2) for variable, level in mean_values(last, lambda row: row.variable).items()}
 
 
 def unmeasured_errors(record: Record) -> list[dict[str, Any]]:
