@@ -5,14 +5,15 @@ from typing import Any
 from fastapi import FastAPI
 
 from adhocsim.web import dashboard, traffic
+from adhocsim.web.intake import RoadIntake
 from adhocsim.web.networks import Networks
-from adhocsim.web.uploads import read_upload
 from stm_server.http.app import create_app as create_memory_app
 from stm_server.hub import Hub
 
 
 def create_app(hub: Hub, **options: Any) -> FastAPI:
-    app, networks = create_memory_app(hub, read_file=read_upload, **options), Networks(hub)
+    networks = Networks(hub)
+    app = create_memory_app(hub, intake=RoadIntake(hub, networks), **options)
     app.include_router(traffic.routes(hub, networks))
     dashboard.mount(app, hub, networks)
     return app

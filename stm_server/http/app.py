@@ -10,12 +10,14 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, PlainTextResponse
 from pydantic import ValidationError
 
-from stm_server.http import openapi
+from stm_server.http import feeds, openapi
 from stm_server.http.access import Access
 from stm_server.http.admission import Admission, refusal
+from stm_server.http.freshness import FeedWatch
 from stm_server.http.logs import log_event
 from stm_server.http.metrics import Metrics
-from stm_server.http.routes import CsvWriter, FileReader, routes
+from stm_server.http.routes import CsvWriter, routes
+from stm_server.http.times import LocalTimes
 from stm_server.hub import Hub
 from stm_server.protocol.errors import InvalidError, StmError, UnavailableError
 
@@ -33,7 +35,7 @@ class _App(FastAPI):
 
 
 def create_app(
-    hub: Hub, *, read_file: FileReader | None = None, write_csv: CsvWriter | None = None, access: Access | None = None
+    hub: Hub, *, intake: feeds.Intake | None = None, write_csv: CsvWriter | None = None, access: Access | None = None
 ) -> FastAPI:
     """By default no token is needed, and the server answers to localhost and to addresses only."""
 
@@ -51,11 +53,14 @@ def create_app(
         docs_url=None,
         redoc_url=None,
     )
-    app.access, metrics = access or Access(), Metrics(hub)
+    watch = FeedWatch(hub)
+    app.access, metrics = access or Access(), Metrics(hub, watch)
     hub.listeners.append(log_event)
     hub.permit = app.access.permit
+    app.add_middleware(LocalTimes, hub=hub)
     app.add_middleware(Admission, access=app.access, count=metrics.count_reply)
-    app.include_router(routes(hub, read_file, write_csv))
+    app.include_router(feeds.routes(hub, watch, intake))
+    app.include_router(routes(hub, write_csv=write_csv))
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:
