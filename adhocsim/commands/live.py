@@ -1,17 +1,21 @@
 """The commands that keep to a clock: demo, client, fleet and real-world."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from adhocsim.commands.links import Listen, NoTls, Peer, ServerUrl, Tls, check_one_place, endpoints
 from adhocsim.commands.measurements import with_reading_flags
 from adhocsim.commands.options import ScenarioName, Seed, Set, Speed, Token, Url, World, overrides
 from sim_core.errors import InputError
 from sim_core.formats.read_options import ReadOptions
 
 if TYPE_CHECKING:
+    from adhocsim.running.connections import Connect
     from clients.traffic.document import Assignment, TrafficDocument
 
 
@@ -35,7 +39,7 @@ def demo(
 
 
 def client(
-    url: Url,
+    url: ServerUrl = None,
     name: Annotated[
         str | None, typer.Option(help="A client of the scenario, forecaster, or with --area any name.")
     ] = None,
@@ -44,15 +48,21 @@ def client(
     replications: Annotated[int | None, typer.Option(min=1, max=1000, help="Runs to average.")] = None,
     world: World = "default",
     token: Token = None,
+    listen: Listen = None,
+    peer: Peer = None,
+    tls: Tls = None,
+    no_tls: NoTls = False,
 ) -> None:
-    """Run one simulator, which gets the network from the server."""
+    """Run one simulator, which gets the network from the server or, with a memory of its own, from a peer."""
     import uuid
 
+    from adhocsim.running.connections import over_http
     from adhocsim.scenario.loading import suggest
     from adhocsim.scenario.networks import check_known
     from clients.forecaster.client import NAME
     from clients.traffic.document import Assignment
 
+    check_one_place(url, linked := endpoints(listen, peer, tls, no_tls))
     if not (name or area):
         raise InputError("say who this client is with --name, or what it models with --area")
 
@@ -71,32 +81,37 @@ def client(
         changes = {"engine": engine or part.engine, "replications": replications or part.replications}
         return {name or f"client-{uuid.uuid4().hex[:8]}": part.model_copy(update=changes)}
 
-    _run_clients(url, world, token, choose, forecaster=forecasts)
+    if linked:
+        from adhocsim.running.own_memory import client_memory
+
+        _run_clients(client_memory(linked, world, name, listed=not (area or forecasts)), choose, forecaster=forecasts)
+    else:
+        _run_clients(over_http(url or "", world, token), choose, forecaster=forecasts)
 
 
 def fleet(url: Url, world: World = "default", token: Token = None) -> None:
     """Run the clients of the world's scenario, and its forecaster. Under mpiexec, each rank runs its share."""
+    from adhocsim.running.connections import over_http
     from adhocsim.running.ranks import my_share
 
     with my_share() as share:
         _run_clients(
-            url, world, token, lambda document: dict(list(document.clients.items())[share]), forecaster=not share.start
+            over_http(url, world, token),
+            lambda document: dict(list(document.clients.items())[share]),
+            forecaster=not share.start,
         )
 
 
 def _run_clients(
-    url: str,
-    world: str,
-    token: str | None,
+    place: AbstractAsyncContextManager["Connect"],
     choose: Callable[["TrafficDocument"], Mapping[str, "Assignment"]],
     *,
     forecaster: bool,
 ) -> None:
-    from adhocsim.running.connections import over_http
     from adhocsim.running.live import run_clients, until_stopped
 
     async def work() -> None:
-        async with over_http(url, world, token) as connect:
+        async with place as connect:
             await run_clients(connect, choose, forecaster=forecaster)
 
     until_stopped(work())
@@ -104,7 +119,7 @@ def _run_clients(
 
 @with_reading_flags
 def real_world(
-    url: Url,
+    url: ServerUrl = None,
     scenario: ScenarioName = "influx",
     speed: Speed = 1,
     replay: Annotated[Path | None, typer.Option(metavar="FILE", help="Replay this detector file.")] = None,
@@ -115,15 +130,28 @@ def real_world(
     assignments: Set = None,
     world: World = "default",
     token: Token = None,
+    region: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Set up and feed only this region, or set up the centre.")
+    ] = None,
+    listen: Listen = None,
+    peer: Peer = None,
+    tls: Tls = None,
+    no_tls: NoTls = False,
     *,
     reading: ReadOptions,
 ) -> None:
     """Give a world its scenario, then send it the clock and the measurements."""
     from adhocsim.running.connections import over_http
     from adhocsim.running.live import await_clients, live_origin, run_real_world, until_stopped
+    from adhocsim.running.own_memory import OwnTransport, feed_memory
     from adhocsim.scenario.loading import load_scenario
     from adhocsim.scenario.plan import make_plan
+    from adhocsim.scenario.regions import Regions
 
+    linked = endpoints(listen, peer, tls, no_tls)
+    if linked and url and "://" not in url:  # With no server to name, the only argument is the scenario.
+        url, scenario = None, url
+    check_one_place(url, linked)
     flags: dict[str, object] = {"seed": seed}
     flags |= {f"detectors.reading.{key}": value for key, value in reading.model_dump(exclude_defaults=True).items()}
     if replay:
@@ -131,11 +159,14 @@ def real_world(
     loaded = load_scenario(scenario, overrides(assignments, flags))
 
     async def work() -> None:
-        async with over_http(url, world, token) as connect:
+        async with feed_memory(linked, world, region) if linked else over_http(url or "", world, token) as connect:
             transport = connect("real world")
             plan = make_plan(loaded, await live_origin(transport) if loaded.real_world.source == "live" else None)
+            plan = Regions(plan).plan(region) if region else plan
             for note in plan.notes:
                 typer.echo(f"note: {note}", err=True)
-            await run_real_world(plan, transport, speed, (lambda: await_clients(plan, transport)) if wait else None)
+            own = transport if isinstance(transport, OwnTransport) else None
+            ready = partial(own.await_clients, plan) if own else partial(await_clients, plan, transport)
+            await run_real_world(plan, transport, speed, ready if wait else None)
 
     until_stopped(work())
