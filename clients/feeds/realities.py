@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -72,6 +72,8 @@ class Simulation:
     def __init__(self, script: Script, links: Collection[str], step: float, *, speeds: bool) -> None:
         self.script = script
         self.step = step
+        self.advance: Callable[[float], Tally] = script.advance
+        """Takes the traffic up to a time. One who must see every second of it puts another in its place."""
         self.latest: Tally | None = None
         """All that happened in the last step. This is for scoring afterwards, and is never sent."""
         self._announcements = [event for event in script.events if event.announced]
@@ -88,7 +90,7 @@ class Simulation:
         self.script.posted = controls
 
     def observe_until(self, time: float) -> list[Report]:
-        self.latest = tally = self.script.advance(time)
+        self.latest = tally = self.advance(time)
         span = {"start": time - self.step, "end": time}
         reports = []
         for link, i in self._detected.items():
