@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from fastapi import APIRouter, Request, Response
 
 from stm_server.http.aside import LARGE_BYTES, aside_if
+from stm_server.http.batches import parse_batch
 from stm_server.http.freshness import FeedWatch
 from stm_server.http.limits import check_batch, check_json_batch
 from stm_server.http.openapi import MEASURE_BODY, body_of
@@ -97,8 +98,6 @@ def _described(kind: type[calls.Call[Any]]) -> dict[str, Any]:
 
 def _parse_reports(body: bytes) -> list[calls.Report]:
     check_json_batch(body)
-    if body.startswith(b"["):
-        return calls.Measure.model_validate_json(b'{"items":%b}' % body).items
-    if body[1:].lstrip().startswith(b'"items"'):
-        return calls.Measure.model_validate_json(body).items
+    if body.startswith(b"[") or body[1:].lstrip().startswith(b'"items"'):
+        return parse_batch(body)
     return [calls.Report.model_validate_json(body)]

@@ -12,6 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stm_server.http.admission import refusal
 from stm_server.http.aside import LARGE_BYTES, aside_if
+from stm_server.http.batches import pieces
 from stm_server.hub import Hub
 from stm_server.journal.archive import Row
 from stm_server.memory.world import World
@@ -48,7 +49,7 @@ def with_iso(body: bytes, clock: WorldClock) -> bytes:
         iso = None if number == b"null" else clock.iso(float(number))
         return b'"%b":%b,"%b_iso":%b' % (name, number, name, json.dumps(iso).encode())
 
-    return _SECONDS.sub(lambda field: both(*field.groups()), body)
+    return b"".join(_SECONDS.sub(lambda field: both(*field.groups()), piece) for piece in pieces(body))
 
 
 def columns_with_iso(
@@ -125,7 +126,7 @@ def _body_in_seconds(body: bytes, world: World) -> bytes:
         seconds = _in_seconds(name.decode(), given, world)
         return b'"%b":%b' % (name, text if seconds == given else repr(seconds).encode())
 
-    return _NOT_SECONDS.sub(lambda field: convert(*field.groups()), body)
+    return b"".join(_NOT_SECONDS.sub(lambda field: convert(*field.groups()), piece) for piece in pieces(body))
 
 
 def _adding_iso(send: Send, clock: WorldClock) -> Send:
