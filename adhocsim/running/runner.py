@@ -5,26 +5,26 @@ import logging
 from collections.abc import Callable
 from typing import Literal
 
-from adhocsim.running.connections import Connect, in_memory, on_own_server
+from adhocsim.running.connections import Connect, in_memory, linked, on_own_server
 from adhocsim.running.fleet import Fleet
 from adhocsim.running.records import LinkLog, Record
 from adhocsim.scenario.plan import Plan
 from clients.feeds.real_world import Reality, RealWorld
 from clients.feeds.realities import Simulation
-from clients.steering.loop import Steering
 from clients.transport import Transport, insist
 from stm_server.protocol import calls
 from stm_server.protocol.replies import Rollback
 
 _log = logging.getLogger(__name__)
 
-TransportName = Literal["memory", "http"]
+TransportName = Literal["memory", "http", "mesh"]
 Progress = Callable[[float], None]
 """Is told the share of a run that is done."""
 
 
 async def run_plan(plan: Plan, transport: TransportName = "memory", progress: Progress | None = None) -> Record:
-    async with in_memory() if transport == "memory" else on_own_server() as connect:
+    place = in_memory() if transport == "memory" else linked(plan) if transport == "mesh" else on_own_server()
+    async with place as connect:
         # In memory there is no lease to keep alive, and threads would leave the order of calls to chance.
         return await run_on(plan, connect, progress, threaded=transport == "http")
 
@@ -40,8 +40,11 @@ async def run_on(
     observer, reality = connect("runner"), reality or plan.reality()
     real_world = RealWorld(reality, observer, threaded=False)
     record = Record(plan, links=LinkLog(plan.network, plan.interval) if isinstance(reality, Simulation) else None)
-    options = plan.scenario.steering
-    steering = Steering(plan.document.network, options, connect("steering")) if options else None
+    steering = None
+    if options := plan.scenario.steering:
+        from clients.steering.loop import Steering  # Its parts of SciPy take a second to import.
+
+        steering = Steering(plan.document.network, options, connect("steering"))
     try:
         await insist(observer, plan.configure)
         await real_world.resume()
