@@ -3,23 +3,28 @@
 import asyncio
 import logging
 import zlib
+from contextlib import suppress
 from typing import Any
 
-from pydantic import NonNegativeInt, PositiveInt, ValidationError, field_validator, model_validator
+from pydantic import JsonValue, NonNegativeInt, PositiveInt, ValidationError, field_validator, model_validator
 
 from clients.model import Model
 from clients.traffic.journey import Journey
-from clients.transport import Transport, backoff, insist
+from clients.transport import HttpTransport, Transport, backoff, insist
 from sim_core.area import Area
 from sim_core.engines import find_engine
 from sim_core.engines.base import Engine
 from sim_core.errors import InputError
 from sim_core.network import Network
 from sim_core.record import Record
-from stm_server.protocol.calls import GetDocument
+from stm_server.protocol.calls import GetDocument, Query
 from stm_server.protocol.errors import NotFoundError
+from stm_server.protocol.replies import Document
 
 _log = logging.getLogger(__name__)
+
+_MOST_NODES = 100
+"""More may not fit in a URL."""
 
 
 class Assignment(Record):
@@ -77,10 +82,26 @@ class TrafficDocument(Record):
         return AreaModel(Area(self.network, assignment.nodes), make_engine, **options)
 
 
-async def await_document(transport: Transport) -> TrafficDocument:
-    """Fetch the world's document, waiting until someone has given it one."""
+class GetSurroundings(Query[Document]):
+    """Get the document with only the roads around a client's area, or around the given nodes."""
+
+    route = "GET /surroundings"
+    client: str = ""
+    node: list[str] = []
+
+
+async def _fetch(transport: Transport, around: GetSurroundings | None) -> JsonValue:
+    # A memory knows nothing of roads. Only a server can cut them, and a released one cannot.
+    if around and isinstance(transport, HttpTransport) and len(around.node) <= _MOST_NODES:
+        with suppress(NotFoundError):
+            return (await insist(transport, around)).document
+    return (await insist(transport, GetDocument(), also=(NotFoundError,))).document
+
+
+async def await_document(transport: Transport, around: GetSurroundings | None = None) -> TrafficDocument:
+    """Fetch the world's document, or as much of it as one client needs. Waits until someone has given it one."""
     pauses, complained = backoff(), False
-    while (document := (await insist(transport, GetDocument(), also=(NotFoundError,))).document) is None:
+    while (document := await _fetch(transport, around)) is None:
         if not complained:
             _log.warning("The world has no network yet. Waiting for `adhocsim real-world` to give it one.")
         complained = True

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import pairwise
+from math import atan2
 from operator import itemgetter
 from typing import Annotated, Literal, Self
 
@@ -24,6 +25,8 @@ LANE_CAPACITY_VPH = 1900.0
 
 JAMMED_SHARE = 0.6
 """A road without signals is jammed under this share of its free speed."""
+
+_CARS = (VehicleClass(),)
 
 Direction = Literal["straight", "left", "right", "back"]
 Rule = Literal["priority", "stop", "all_way_stop", "zip"]
@@ -175,6 +178,8 @@ class Network(Record):
     controls: tuple[Control, ...] = unless_set(())
     """Those that are planned."""
     projection: Projection | None = unless_set(None)
+    is_excerpt: bool = unless_set(False)
+    """Whether it was cut from a larger network, which has links that this one lacks."""
 
     @cached_property
     def node(self) -> dict[str, Node]:
@@ -217,8 +222,20 @@ class Network(Record):
         """The links that have a detector."""
         return frozenset(detector.link for detector in self.detectors)
 
+    @cached_property
+    def headings(self) -> dict[str, tuple[float, float]]:
+        """The direction of travel at each link's start and end, in radians anticlockwise from east."""
+        headings = {}
+        for link in self.links:
+            points = list(dict.fromkeys(link.shape_m))
+            if len(points) < 2:
+                points = [(self.node[at].x_m, self.node[at].y_m) for at in (link.source, link.target)]
+            start, end = (atan2(y1 - y0, x1 - x0) for (x0, y0), (x1, y1) in (points[:2], points[-2:]))
+            headings[link.id] = start, end
+        return headings
+
     def fleet(self, name: str = "") -> tuple[VehicleClass, ...]:
-        return self.fleets.get(name, (VehicleClass(),))
+        return self.fleets.get(name, _CARS)
 
     def replace(self, **fields: object) -> "Network":
         return Network.model_validate({name: getattr(self, name) for name in Network.model_fields} | fields)
