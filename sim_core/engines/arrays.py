@@ -23,6 +23,7 @@ class ArrayEngine(Engine):
         super().__init__(area, seed=seed, replications=replications, start_s=start_s)
         self._arrivals = AreaArrivals(area, seed=seed, replications=replications)
         self._tally = self._blank_tally()
+        self._first_words: NDArray[np.uint64] | None = None
 
     @abstractmethod
     def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
@@ -39,12 +40,21 @@ class ArrayEngine(Engine):
         return self._tally
 
     def snapshot(self) -> Snapshot:
-        return self.time_s, [array.copy() for array in (*self.state, *self._arrivals.state)]
+        """Only the words that differ from the first snapshot are kept, since most roads are as empty as ever."""
+        data = b"".join(array.tobytes() for array in (*self.state, *self._arrivals.state))
+        words = np.frombuffer(data + bytes(-len(data) % 8), np.uint64)
+        if self._first_words is None:
+            self._first_words = words
+        differs = words != self._first_words
+        return self.time_s, [self._first_words, np.packbits(differs), words[differs]]
 
     def restore(self, snapshot: Snapshot) -> None:
-        self.time_s, saved = snapshot
-        for array, copy in zip((*self.state, *self._arrivals.state), saved, strict=True):
-            array[...] = copy
+        self.time_s, (first_words, differs, changed) = snapshot
+        words, offset = first_words.copy(), 0
+        words[np.unpackbits(differs, count=len(words)).view(bool)] = changed
+        for array in (*self.state, *self._arrivals.state):
+            array[...] = np.ndarray(array.shape, array.dtype, words, offset)
+            offset += array.nbytes
 
     def _blank_tally(self) -> Tally:
         return Tally(*np.zeros((len(Tally._fields), self.replications, len(self.area.links))))

@@ -6,6 +6,7 @@ the cell, so that neither a link's length nor its speed limit has to be a whole 
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -92,7 +93,7 @@ class Layout:
         self._area, self._timings = area, Timings(area, table)
         self._turn_of = np.arange(len(table)) + self._timings.turns["source"]
         """The row of each of the area's turns. Those of a link are followed by one that ends the trip."""
-        self._high_lane = np.array([movement.lanes[-1] for movement in table], int)
+        self._high_lane = np.array([max(movement.connections)[0] for movement in table], int)
         links, cruise_ms = area.links[: area.simulated], self._timings.cruise_ms(usual.speed_kmh)
         self._chances = np.array([self._slowdown(i) if slowdown is None else slowdown for i in range(len(links))])
         lanes, slots = _lane_table(links, self._chances, _top_speeds(cruise_ms[: len(links)], self._chances))
@@ -146,11 +147,12 @@ class Layout:
         turns["source"][ends], turns["high_lane"][ends] = np.arange(area.simulated), links["lanes"][: len(ends)] - 1
         for name in ("source", "target", "takes_turns"):
             turns[name][rows] = timings.turns[name]
-        turns["low_lane"][rows] = [movement.lanes[0] for movement in table]
+        turns["low_lane"][rows] = [min(movement.connections)[0] for movement in table]
         turns["halts"][rows] = [movement.halts for movement in table]
         turns["top_speed"][rows] = [_turning_speed(movement) for movement in table]
         turns["first_foe"][rows], turns["end_foe"][rows] = timings.first_foe[:-1], timings.first_foe[1:]
-        ways = [_ways(movement, area.network.link[movement.turn.source]) for movement in table]
+        widths = {link.id: link.lanes + (link.bay_m > 0) for link in area.links}
+        ways = [_ways(movement.connections, widths[movement.turn.source]) for movement in table]
         turns["first_way"][rows] = list(accumulate(map(len, ways), initial=0))[:-1]
         foes = timings.foes.copy()
         foes["turn"] = rows[foes["turn"]]
@@ -205,11 +207,12 @@ def _turning_speed(movement: Movement) -> int:
     return min(max(round(movement.speed_ms / TICK_M), CELL // 4), _FASTEST)
 
 
-def _ways(movement: Movement, source: Link) -> list[tuple[int, int]]:
+@lru_cache(1024)
+def _ways(connections: tuple[tuple[int, int], ...], lanes: int) -> list[tuple[int, int]]:
     """For each lane, the range that it leads into. One that has no connection uses the nearest that has."""
     ways = []
-    for number in range(source.lanes + (source.bay_m > 0)):
-        _, nearest = min((abs(lane - number), lane) for lane, _ in movement.connections)
-        onto = [onto for lane, onto in movement.connections if lane == nearest]
+    for number in range(lanes):
+        _, nearest = min((abs(lane - number), lane) for lane, _ in connections)
+        onto = [onto for lane, onto in connections if lane == nearest]
         ways.append((min(onto), max(onto) + 1))
     return ways

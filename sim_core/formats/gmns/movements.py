@@ -76,10 +76,13 @@ def read_movements(dataset: Dataset, ways: Ways, left_hand: bool) -> Movements:
     lanes: dict[Pair, set[int]] = defaultdict(set)
     stated: dict[Pair, dict[str, str]] = defaultdict(dict)
     inbound, outbound = _links(table, "ib_link_id", ways), _links(table, "ob_link_id", ways)
-    first, last = table.values("start_ib_lane"), table.values("end_ib_lane")
-    kinds, controls, uses = table.text("type"), table.text("ctrl_type"), table.text("allowed_uses")
+    first, last = table.values("start_ib_lane").tolist(), table.values("end_ib_lane").tolist()
+    texts = {column: table.text(column) for column in ("type", "ctrl_type", "allowed_uses")}
+    keys = {text: key(text) for text in {*texts["type"], *texts["ctrl_type"]}}
+    kinds, controls, uses = texts.values()
+    for_cars = {text: dataset.open_to_cars(text) for text in set(uses)}
     for row, node in enumerate(table.ids("node_id")):
-        if not (inbound[row] and outbound[row] and dataset.open_to_cars(uses[row])):
+        if not (inbound[row] and outbound[row] and for_cars[uses[row]]):
             continue
         source = next((link for link in inbound[row] if link.target == node), None)
         target = next((link for link in outbound[row] if link.source == node), None)
@@ -89,15 +92,15 @@ def read_movements(dataset: Dataset, ways: Ways, left_hand: bool) -> Movements:
             raise table.fault(row, "ob_link_id", f"does not start at node {node!r}")
         pair = source.id, target.id
         lanes[pair] |= _lanes(source, first[row], last[row], left_hand)
-        if key(kinds[row]) in _DIRECTIONS:
-            stated[pair]["direction"] = _DIRECTIONS[key(kinds[row])]
-        if key(controls[row]) in RULES:
-            stated[pair]["rule"] = RULES[key(controls[row])]
+        if keys[kinds[row]] in _DIRECTIONS:
+            stated[pair]["direction"] = _DIRECTIONS[keys[kinds[row]]]
+        if keys[controls[row]] in RULES:
+            stated[pair]["rule"] = RULES[keys[controls[row]]]
         if controls[row]:
             found.controlled.add(node)
-        if key(controls[row]).startswith("signal"):
+        if keys[controls[row]].startswith("signal"):
             found.signalised.add(node)
-        if key(controls[row]) in _GIVES_WAY:
+        if keys[controls[row]] in _GIVES_WAY:
             found.minor.add(pair)
     for pair, used in lanes.items():
         fields = {"source": pair[0], "target": pair[1], "share": 0, "lanes": sorted(used)}
@@ -107,6 +110,8 @@ def read_movements(dataset: Dataset, ways: Ways, left_hand: bool) -> Movements:
 
 def obey_signs(turns: list[Turn], minor: set[Pair]) -> list[Turn]:
     """Make signed turns give way to the others of one node, whichever of them geometry would favour."""
+    if minor.isdisjoint((turn.source, turn.target) for turn in turns):
+        return turns
     waits = {((turn.source, turn.target), other) for turn in turns for other in turn.yields_to}
     major = [(turn.source, turn.target) for turn in turns if (turn.source, turn.target) not in minor]
     ruled = []

@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +70,7 @@ def read_gmns(folder: Path, *, length_unit: str | None = None, left_hand: bool |
 
     bays_m = read_bays_m(dataset, ways, METRES_PER[dataset.short_unit or ("ft" if imperial else "m")], bool(left_hand))
     for way in ways.values():
-        way[:] = [link.model_copy(update={"bay_m": bays_m.get(link.id, 0.0)}) for link in way]
+        way[:] = [link.model_copy(update={"bay_m": bays_m[link.id]}) if link.id in bays_m else link for link in way]
     movements = read_movements(dataset, ways, bool(left_hand))
     roads = [link for way in ways.values() for link in way]
     used = {end for link in roads for end in (link.source, link.target)}
@@ -162,6 +163,7 @@ def _stated_lanes(links: NamedTable) -> list[float]:
     return stated
 
 
+@lru_cache(256)
 def _road_class(facility_type: str) -> str:
     known = (name for name, pattern in _ROAD_CLASSES.items() if re.fullmatch(pattern, key(facility_type)))
     return next(known, facility_type.lower())
