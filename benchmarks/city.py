@@ -1,0 +1,159 @@
+"""What a whole city costs its fleet, beside one engine for all of it. Run `python -m benchmarks.city`.
+
+Times are processor seconds. Lima needs the public data in ../shared/data.
+"""
+
+import argparse
+import asyncio
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from adhocsim.running.connections import in_memory
+from adhocsim.running.runner import run_on
+from adhocsim.scenario.loading import load_scenario
+from adhocsim.scenario.plan import Plan, make_plan, whole_network
+from clients.feeds.realities import Script
+from clients.traffic.area_model import WARM_UP_S
+from sim_core.engines.base import Floats
+from sim_core.estimation.fitting import geh
+from sim_core.generators.city import city
+from stm_server.protocol import calls
+
+LIMA = Path(__file__).parents[1] / "../shared/data/networks/lima.toml"
+_LATER_MINUTES = 6
+"""Clients extend their forecasts every third minute, so this holds two such rounds."""
+_LINKS_PER_CLIENT = 61
+"""As in Lima."""
+
+_ONE_ENGINE = """
+import sys, time
+from adhocsim import Area, Inputs
+from adhocsim.scenario.loading import load_scenario
+from adhocsim.scenario.networks import build_network
+from sim_core.engines import find_engine
+
+scenario = load_scenario(sys.argv[1])
+area = Area(build_network(scenario))
+engine = find_engine(scenario.engine)(area, replications=scenario.replications, start_s=-600)
+engine.advance(0, Inputs.usual(area, 0))
+started = time.process_time()
+for end in range(60, 1801, 60):
+    engine.advance(end, Inputs.usual(area, end - 60))
+print(time.process_time() - started)
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+    printed: str
+
+
+def _whole_process(*arguments: object) -> Cost:
+    with tempfile.TemporaryFile("w+") as output:
+        child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=output)
+        _, status, usage = os.wait4(child.pid, 0)
+        output.seek(0)
+        if status:
+            raise SystemExit(output.read())
+        return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000, output.read())
+
+
+def _run(scenario: Path) -> tuple[Cost, int]:
+    """With the number of rollbacks."""
+    with tempfile.TemporaryDirectory() as out:
+        cost = _whole_process("-m", "adhocsim", "run", scenario, "--out", out)
+        return cost, json.loads(Path(out, "summary.json").read_text())["rollbacks"]["total"]
+
+
+def first_forecast() -> None:
+    fleet, rollbacks = _run(LIMA)
+    engine = _whole_process("-c", _ONE_ENGINE, LIMA)
+    half_hour_s = float(engine.printed.split()[-1])
+    print(f"Lima's first forecast: {fleet.seconds:.1f} s, {fleet.megabytes:.0f} MB, {rollbacks} rollbacks")
+    print(
+        f"  one engine as a whole process: {engine.seconds:.1f} s, {engine.megabytes:.0f} MB. "
+        f"The fleet takes {fleet.seconds / engine.seconds:.1f} times that"
+    )
+    print(f"  its half hour alone: {half_hour_s:.2f} s. The fleet takes {fleet.seconds / half_hour_s:.1f} times that")
+
+
+async def _fleet_minutes(plan: Plan) -> tuple[list[float], int, Floats]:
+    """What each minute after the first forecast cost, the rollbacks, and the mean flows of the last forecast."""
+    moments: list[float] = []
+    async with in_memory() as connect:
+        record = await run_on(plan, connect, lambda _: moments.append(time.process_time()), threaded=False)
+        moments.append(time.process_time())
+        variables, horizon = [f"flow:{link}" for link in plan.network.link], plan.scenario.horizon
+        table = await connect("benchmark").send(calls.GetTable(variables=variables, start=plan.end, step=horizon))
+    flows_vph = np.array([table.values[name][0] or 0.0 for name in variables])
+    return np.diff(moments).tolist(), len(record.rollbacks), flows_vph
+
+
+def later_minutes() -> None:
+    demand = {link: 10 * entry.flow_vph for link, entry in load_scenario(LIMA).demand.items()}  # type: ignore[operator]
+    plan = make_plan(scenario := load_scenario(LIMA, {"demand": demand, "duration": 60 * _LATER_MINUTES}))
+    minutes_s, rollbacks, forecast_vph = asyncio.run(_fleet_minutes(plan))
+    script = Script(whole_network(scenario, plan.network, scenario.engine, 1, scenario.replications, -WARM_UP_S))
+    script.advance(plan.end)
+    started = time.process_time()
+    ends_s = np.arange(plan.end, plan.end + scenario.horizon, 60) + 60
+    entered = sum(script.advance(end_s).entered.mean(axis=0) for end_s in ends_s.tolist())
+    engine_s, replicated_vph = time.process_time() - started, np.array(entered) * 3600 / scenario.horizon
+    print(f"Ten times the demand: later minutes of {', '.join(f'{s:.1f}' for s in minutes_s)} s, {rollbacks} rollbacks")
+    print(
+        f"  one engine's half hour: {engine_s:.1f} s. "
+        f"A minute takes {np.mean(minutes_s) / engine_s:.2f} times that, and at most {max(minutes_s) / engine_s:.2f}"
+    )
+    for least_vph in (0, 100):
+        carrying = replicated_vph > least_vph
+        share = np.mean(geh(forecast_vph, replicated_vph)[carrying] < 5)
+        print(f"  GEH is under 5 on {share:.1%} of the {carrying.sum()} links with over {least_vph} veh/h in that run")
+
+
+def _tiled_city(side: int) -> tuple[str, int]:
+    """A scenario and its number of links. Demand, detectors and clients are as dense at every size."""
+    links = list(city(side).link)
+    clients = len(links) // _LINKS_PER_CLIENT
+    demand = "\n".join(f"{json.dumps(link)} = 60" for link in links[::20])
+    return (
+        f'duration = 60\n[network]\ngenerator = "city"\nsize = {side}\n[demand]\n{demand}\n'
+        f"[detectors]\nlinks = {json.dumps(links[::100])}\n[[fleet]]\nclients = {clients}\nareas = {clients}\n"
+    ), len(links)
+
+
+def scaling(sides: list[int]) -> None:
+    rows = []
+    for side in sides:
+        text, links = _tiled_city(side)
+        with tempfile.TemporaryDirectory() as folder:
+            (scenario := Path(folder, "city.toml")).write_text(text)
+            cost, rollbacks = _run(scenario)
+        rows.append((links, cost.seconds, cost.megabytes))
+        print(f"A city of {links} links: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB, {rollbacks} rollbacks")
+    size, seconds, memory = np.divide(rows[1], rows[0])
+    print(f"  {size:.1f} times the links take {seconds:.1f} times the time and {memory:.1f} times the memory")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=["first", "minutes", "scaling"], default=["first", "minutes"])
+    parser.add_argument("--sides", nargs=2, type=int, default=[8, 25], help="districts to a side, of 88 links each")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as out:  # Compiles the kernels, unless they are on the disk.
+        briefly = "--set=duration=60", "--set=compare=false", "--set=real_world.engine=micro"
+        _whole_process("-m", "adhocsim", "run", "steady", *briefly, "--out", out)
+    for part in options.parts:
+        {"first": first_forecast, "minutes": later_minutes, "scaling": lambda: scaling(options.sides)}[part]()
+
+
+if __name__ == "__main__":
+    main()
