@@ -147,6 +147,8 @@ class Controller:
 
     def during(self, start: float, end: float, more: Sequence[Control] = ()) -> list[Control]:
         """The network's controls, and these others, that hold at some time in [start, end)."""
+        if not (more or self.network.controls):
+            return []
         own = np.flatnonzero((self._spans[:, 0] < end) & (start < self._spans[:, 1])).tolist()
         others = (control for control in more if control.span[0] < end and start < control.span[1])
         return [*(self.network.controls[i] for i in own), *others]

@@ -129,11 +129,10 @@ def _with_priorities(network: Network, turns: list[Turn]) -> list[Turn]:
         entering = not network.link[turn.source].roundabout
         return "g" in turn.lights, turn.rule == "stop", entering, road_of[turn.source], manoeuvre
 
-    ranked = sorted(turns, key=rank)
-    ruled = []
-    for turn in turns:
-        first = [other for other in ranked[: ranked.index(turn)] if _conflict(network, turn, other)]
-        ruled.append(turn.model_copy(update={"yields_to": tuple((t.source, t.target) for t in first)}))
+    order, ruled = sorted(range(len(turns)), key=lambda i: rank(turns[i])), list(turns)
+    for place, i in enumerate(order):
+        if first := [turns[j] for j in order[:place] if _conflict(network, turns[i], turns[j])]:
+            ruled[i] = turns[i].model_copy(update={"yields_to": tuple((t.source, t.target) for t in first)})
     return ruled
 
 
@@ -159,9 +158,10 @@ def _conflict(network: Network, turn: Turn, other: Turn) -> bool:
     """Whether `turn` could have to wait for `other`: their paths cross, or merge without a lane each."""
     if turn.source == other.source:
         return False
-    together = (mine == "g" and theirs != "r" for mine, theirs in zip(turn.lights, other.lights, strict=False))
-    if turn.lights and other.lights and not any(together):
-        return False
+    if turn.lights and other.lights:
+        phases = zip(turn.lights, other.lights, strict=False)
+        if not any(mine == "g" and theirs != "r" for mine, theirs in phases):
+            return False
     if turn.target == other.target:
         lanes = sum(len(t.lanes) or network.link[t.source].lanes for t in (turn, other))
         return lanes > network.link[turn.target].lanes

@@ -179,9 +179,10 @@ def _mean_of(fleet: Sequence[VehicleClass]) -> Floats:
 
 def _paths_m(area: Area) -> Floats:
     metres, shares = np.zeros((2, len(area.links)))
-    for turn in area.network.turns:
-        if turn.length_m and turn.target in area.index:
-            metres[area.index[turn.target]] += turn.share * turn.length_m
-            shares[area.index[turn.target]] += turn.share
+    for link, i in area.index.items():
+        for turn in area.network.turns_into[link]:
+            if turn.length_m:
+                metres[i] += turn.share * turn.length_m
+                shares[i] += turn.share
     paths_m: Floats = metres / np.maximum(shares, 1e-12)
     return paths_m

@@ -1,6 +1,6 @@
 """Angles at a junction: which way a turn goes, and whose path it crosses."""
 
-from math import atan2, pi, radians, remainder, tau
+from math import pi, radians, remainder, tau
 
 from sim_core.network.model import Direction, Link, Network, Turn
 
@@ -10,11 +10,7 @@ _BACK_BEYOND = radians(160)
 
 def heading(network: Network, link: Link, *, at_end: bool) -> float:
     """The direction of travel at one end of a link, in radians anticlockwise from east."""
-    points = list(dict.fromkeys(link.shape_m))
-    if len(points) < 2:
-        points = [(network.node[end].x_m, network.node[end].y_m) for end in (link.source, link.target)]
-    (x0, y0), (x1, y1) = points[-2:] if at_end else points[:2]
-    return atan2(y1 - y0, x1 - x0)
+    return network.headings[link.id][at_end]
 
 
 def direction_between(network: Network, source: Link, target: Link) -> Direction:
@@ -38,13 +34,11 @@ def crosses(network: Network, turn: Turn, other: Turn) -> bool:
     if turn.source == other.source or turn.target == other.target:
         return False
     start, end = _chord(network, turn)
-    inside = [(point - start) % tau < (end - start) % tau for point in _chord(network, other)]
-    return inside[0] != inside[1]
+    (enters, leaves), arc = _chord(network, other), (end - start) % tau
+    return ((enters - start) % tau < arc) != ((leaves - start) % tau < arc)
 
 
 def _chord(network: Network, turn: Turn) -> tuple[float, float]:
     """Where a turn enters and leaves a circle round its node. Keeping to one side parts a road's two directions."""
     aside = -1e-3 if network.left_hand else 1e-3
-    arrives = heading(network, network.link[turn.source], at_end=True)
-    leaves = heading(network, network.link[turn.target], at_end=False)
-    return arrives + pi + aside, leaves - aside
+    return network.headings[turn.source][1] + pi + aside, network.headings[turn.target][0] - aside

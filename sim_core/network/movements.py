@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from sim_core.network.drivers import VehicleClass
@@ -55,18 +56,19 @@ def movements(network: Network, turns: Sequence[Turn]) -> list[Movement]:
     """A row for each of `turns`, which hold all the turns of their nodes, as those of an `Area` do."""
     row = {(turn.source, turn.target): i for i, turn in enumerate(turns)}
     at_node: dict[str, list[int]] = defaultdict(list)
-    for i, turn in enumerate(turns):
-        at_node[network.link[turn.source].target].append(i)
+    sources, targets = [turn.source for turn in turns], [turn.target for turn in turns]
+    for i, source in enumerate(sources):
+        at_node[network.link[source].target].append(i)
     first = [{row[other] for other in turn.yields_to if other in row} for turn in turns]
     table = []
     for i, turn in enumerate(turns):
-        others = [j for j in at_node[network.link[turn.source].target] if turns[j].source != turn.source]
-        conflicts = {j for j in others if i in first[j] or turns[j].target == turn.target} | first[i]
+        others = [j for j in at_node[network.link[turn.source].target] if sources[j] != sources[i]]
+        conflicts = {j for j in others if i in first[j] or targets[j] == targets[i]} | first[i]
         yields_to = first[i]
         if turn.rule == "all_way_stop":
             yields_to = conflicts = conflicts | {j for j in others if crosses(network, turn, turns[j])}
         elif turn.rule == "zip":
-            yields_to = {j for j in others if turns[j].target == turn.target}
+            yields_to = {j for j in others if targets[j] == targets[i]}
         table.append(
             Movement(
                 turn,
@@ -108,8 +110,12 @@ def reluctance_s(direction: Direction, *, gives_way: bool) -> float:
 
 
 def _even_connections(network: Network, turn: Turn) -> tuple[tuple[int, int], ...]:
-    lanes = sorted(turn.lanes or range(network.link[turn.source].lanes))
-    width, ahead = len(lanes), network.link[turn.target].lanes
+    return _shared_out(turn.lanes or range(network.link[turn.source].lanes), network.link[turn.target].lanes)
+
+
+@lru_cache(1024)
+def _shared_out(own: tuple[int, ...] | range, ahead: int) -> tuple[tuple[int, int], ...]:
+    lanes, width = sorted(own), len(own)
     return tuple(
         (lane, onto)
         for rank, lane in enumerate(lanes)
@@ -120,7 +126,7 @@ def _even_connections(network: Network, turn: Turn) -> tuple[tuple[int, int], ..
 def _speed_ms(network: Network, turn: Turn) -> float:
     if turn.speed_kmh:
         return turn.speed_kmh / 3.6
-    limit_ms = max(network.link[link].speed_kmh for link in (turn.source, turn.target)) / 3.6
+    limit_ms = max(network.link[turn.source].speed_kmh, network.link[turn.target].speed_kmh) / 3.6
     if turn.direction == "straight":
         return limit_ms
     kind = "back" if turn.direction == "back" else "across" if is_across(network, turn) else "kerbside"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sim_core.filling import fill
-from sim_core.flows import balance
+from sim_core.flows import Flows, balance
 from sim_core.generators.motorway import motorway
 from sim_core.network import Link, Node, Turn
 
@@ -25,6 +25,15 @@ def with_ramps():
 def balanced(network, **known):
     flows = balance(network, np.zeros(1), {link: np.array([flow]) for link, flow in known.items()})
     return dict(zip(network.link, flows[:, 0], strict=True))
+
+
+def test_traffic_that_circles_for_ever_stays_finite_and_the_rest_exact():
+    links = [Link(id=a + b, source=a, target=b, length_m=100) for a, b in ("xa", "ab", "ba", "ay")]
+    shares = {("xa", "ab"): 0.25, ("xa", "ay"): 0.75, ("ab", "ba"): 1, ("ba", "ab"): 1}
+    flows = Flows(links, [Turn(source=a, target=b, share=share) for (a, b), share in shares.items()])
+    entry, there, back, away = flows.steady(np.array([400.0, 0, 0, 0]))
+    assert (entry, away) == (400, 300)
+    assert there + back == pytest.approx(100 * 2000, rel=0.01)
 
 
 def test_without_stations_the_demand_follows_the_turn_shares():
