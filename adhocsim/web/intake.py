@@ -11,13 +11,10 @@ from typing import NamedTuple
 from fastapi.concurrency import run_in_threadpool
 
 from adhocsim.web.networks import Networks
+from adhocsim.web.uploads import read_upload
 from clients.feeds.faults import Faults
 from clients.feeds.screening import Screen, Stations, in_world_time
-from sim_core.errors import InputError
-from sim_core.formats.detectors.arrival import Arrival
-from sim_core.formats.detectors.pieces import Piece, Reading, read_piece
-from sim_core.formats.detectors.reader import opener
-from sim_core.formats.read_options import ReadOptions
+from sim_core.formats.detectors.pieces import Reading
 from stm_server.http.aside import LARGE_BATCH, aside_if
 from stm_server.http.feeds import Permit, Screened
 from stm_server.http.freshness import is_configured, present
@@ -25,13 +22,10 @@ from stm_server.http.limits import check_batch
 from stm_server.hub import Hub
 from stm_server.memory.world import World
 from stm_server.protocol.calls import Report
-from stm_server.protocol.errors import InvalidError
 from stm_server.protocol.feeds import FeedFault
 from stm_server.protocol.settings import Settings
 from stm_server.protocol.times import WorldClock
 
-_MOST_BYTES = 32 * 2**20
-"""Unpacked. That holds the most measurements that one call takes, in the wordiest layout."""
 _MOST_LANES = 8
 _DAY_S = 86400
 _TOO_EARLY = FeedFault(
@@ -39,17 +33,6 @@ _TOO_EARLY = FeedFault(
     detail="Readings of today came before the world had a scenario. Give it one with `adhocsim real-world`, and send "
     "them again.",
 )
-
-
-def read_upload(body: bytes, query: Mapping[str, str], settings: Settings, now_s: float = 0.0) -> Piece:
-    """The query holds reading options. Times without an offset are the world's local ones."""
-    options, name = ReadOptions.model_validate({"timezone": settings.timezone, **query}), "the upload"
-    clock = WorldClock.of(settings) if settings.timezone else None
-    arrival = Arrival(clock.origin.timestamp() + now_s if clock else None)
-    try:
-        return read_piece(opener(body, name, _MOST_BYTES, options), name, options, arrival)
-    except InputError as error:
-        raise InvalidError(str(error)) from None
 
 
 class _Kept(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 import numpy as np
 
 from clients.feeds.events import ScriptedEvent
+from clients.feeds.lanes import link_reports
 from clients.traffic.posted_controls import in_order
 from sim_core.controller import Controller, ignored, total
 from sim_core.engines.base import Engine, Inputs, Tally
@@ -129,16 +130,12 @@ class Replay:
         pass
 
 
-def reports_of(
-    measurements: Measurements, rows: range, *, hidden: Collection[str] = (), shift_s: float = 0.0
-) -> Iterator[Report]:
+def reports_of(measurements: Measurements, rows: range, *, hidden: Collection[str] = ()) -> Iterator[Report]:
     """Rows of a detector file whose columns are links, as reports. What is missing is left out."""
     for row in rows:
-        start = float(measurements.start_s[row]) + shift_s
+        start = float(measurements.start_s[row])
         end = start + measurements.interval_s
         cells = measurements.detectors, measurements.count[row].tolist(), measurements.speed_kmh[row].tolist()
         for link, count, speed_kmh in zip(*cells, strict=True):
-            if link not in hidden and not math.isnan(count):
-                yield Report(variable=f"flow:{link}", count=count, start=start, end=end)
-            if link not in hidden and not math.isnan(speed_kmh):
-                yield Report(variable=f"speed:{link}", value=speed_kmh, start=start, end=end)
+            if link not in hidden:
+                yield from link_reports(link, start, end, count, speed_kmh)

@@ -45,9 +45,9 @@ _GAUGES: dict[str, tuple[str, Callable[[World], float]]] = {
 
 
 class Metrics:
-    def __init__(self, hub: Hub, feeds: FeedWatch | None = None) -> None:
+    def __init__(self, hub: Hub, feeds: FeedWatch) -> None:
         self._hub = hub
-        self._feeds = feeds or FeedWatch(hub)
+        self._feeds = feeds
         self._tallies: dict[str, _Tally] = {}
         self._replies = Counter[int]()
         self._registry = CollectorRegistry()

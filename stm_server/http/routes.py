@@ -2,28 +2,24 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from inspect import Parameter, Signature, getdoc
 from typing import Annotated, Any, TypeVar
 
 from fastapi import APIRouter, Header, Path, Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 from sse_starlette import EventSourceResponse
 
-from stm_server.http.limits import check_batch, check_json_batch
-from stm_server.http.openapi import MEASURE_BODY, body_of
+from stm_server.http.openapi import body_of
+from stm_server.http.times import columns_with_iso, shown_clock, with_iso
 from stm_server.hub import Hub
 from stm_server.journal import Journal
 from stm_server.journal.archive import FORECAST_COLUMNS, MEASUREMENT_COLUMNS, Row, Selection
-from stm_server.protocol import branches, calls, replies
+from stm_server.protocol import branches, calls
 from stm_server.protocol.base import Message, Name, Serial, WorldName
-from stm_server.protocol.errors import InvalidError, NotFoundError
-from stm_server.protocol.settings import Settings
+from stm_server.protocol.errors import NotFoundError
 
-FileReader = Callable[[bytes, Mapping[str, str], Settings], Sequence[calls.Report]]
-"""Turns an uploaded file, its query parameters and the world's settings into reports."""
 CsvWriter = Callable[[Sequence[str], Iterable[Iterable[object]]], Iterator[str]]
 """Turns a header and rows into pieces of CSV in which no text is a formula."""
 
@@ -85,7 +81,7 @@ def as_json(reply: BaseModel) -> Response:
     return Response(reply.model_dump_json(), media_type="application/json")
 
 
-def routes(hub: Hub, read_file: FileReader | None = None, write_csv: CsvWriter | None = None) -> APIRouter:
+def routes(hub: Hub, write_csv: CsvWriter | None) -> APIRouter:
     router = APIRouter(prefix="/v1/worlds")
 
     @router.get("")
@@ -96,20 +92,6 @@ def routes(hub: Hub, read_file: FileReader | None = None, write_csv: CsvWriter |
     for kind in _PLAIN_CALLS:
         _expose(router, hub, kind)
 
-    @router.post("/{world}/measurements", response_model=replies.Measured, openapi_extra=MEASURE_BODY)
-    async def measure(world: World, request: Request, key: Key = None) -> Response:
-        """Post one report, a list of them, or a detector file."""
-        settings, body = hub.world(world).settings, await request.body()
-        if "json" in request.headers.get("content-type", "") or not body.strip():
-            call = _parse_reports(body.lstrip())
-        elif read_file is None:
-            raise InvalidError("this server takes measurements as JSON only")
-        else:
-            reports = await run_in_threadpool(read_file, body, request.query_params, settings)
-            check_batch(reports)
-            call = calls.Measure(items=list(reports))
-        return as_json(await hub.call(world, call, key, request.state.caller))
-
     @router.get("/{world}/events", response_class=EventSourceResponse)
     async def events(
         world: World,
@@ -117,21 +99,25 @@ def routes(hub: Hub, read_file: FileReader | None = None, write_csv: CsvWriter |
         last_event_id: Annotated[Serial | None, Header()] = None,
     ) -> EventSourceResponse:
         """Follow the world as server-sent events. A gap in the ids means that events were missed."""
-        seen = next(number for number in (last_event_id, after, hub.world(world).last_event) if number is not None)
+        memory = hub.world(world)
+        seen = next(number for number in (last_event_id, after, memory.last_event) if number is not None)
 
         async def stream() -> AsyncIterator[dict[str, str]]:
             async for event in hub.events(world, seen):
-                yield {"id": str(event.id), "event": event.kind, "data": json.dumps(event.data)}
+                data, clock = json.dumps(event.data), shown_clock(memory)
+                data = with_iso(data.encode(), clock).decode() if clock and '_iso"' not in data else data
+                yield {"id": str(event.id), "event": event.kind, "data": data}
 
         return EventSourceResponse(stream(), ping=5, send_timeout=30)
 
     def export(
         world: str, query: Export, columns: Sequence[str], pages: Callable[[Journal, Selection], Iterator[list[Row]]]
     ) -> _Csv:
-        hub.world(world)
+        clock = shown_clock(hub.world(world))
         if not (hub.journal and write_csv):
             raise NotFoundError("this server keeps no archive; start it with --data DIR")
-        return _Csv(_as_csv(write_csv, columns, pages(hub.journal, Selection(world, **dict(query)))))
+        rows = pages(hub.journal, Selection(world, **dict(query)))
+        return _Csv(_as_csv(write_csv, *(columns_with_iso(columns, rows, clock) if clock else (columns, rows))))
 
     @router.get("/{world}/exports/measurements.csv", response_class=_Csv)
     async def export_measurements(world: World, query: Annotated[Export, Query()]) -> _Csv:
@@ -182,15 +168,6 @@ def _expose(router: APIRouter, hub: Hub, kind: type[calls.Call[Any]]) -> None:
 
 def _parse(kind: type[_Call], body: bytes) -> _Call:
     return kind.model_validate_json(body or b"{}")
-
-
-def _parse_reports(body: bytes) -> calls.Measure:
-    check_json_batch(body)
-    if body.startswith(b"["):
-        return _parse(calls.Measure, b'{"items":%b}' % body)
-    if body[1:].lstrip().startswith(b'"items"'):
-        return _parse(calls.Measure, body)
-    return calls.Measure(items=[calls.Report.model_validate_json(body)])
 
 
 async def _as_csv(write_csv: CsvWriter, columns: Sequence[str], pages: Iterator[list[Row]]) -> AsyncIterator[str]:

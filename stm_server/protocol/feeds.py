@@ -7,7 +7,7 @@ from pydantic import Field
 
 from stm_server.protocol.base import Message
 
-FaultKind = Literal["early", "future", "impossible", "lanes", "source", "unknown", "unreadable"]
+FaultKind = Literal["early", "future", "impossible", "lanes", "refused", "source", "unknown", "unreadable"]
 MAX_DETAIL = 1000
 
 
