@@ -90,7 +90,7 @@ def client(
 
 
 def fleet(url: Url, world: World = "default", token: Token = None) -> None:
-    """Run the clients of the world's scenario, and its forecaster. Under mpiexec, each rank runs its share."""
+    """Run the clients of the world's scenario, and its forecaster. Under mpiexec or srun, each rank runs its share."""
     from adhocsim.running.connections import over_http
     from adhocsim.running.ranks import my_share
 
@@ -126,6 +126,7 @@ def real_world(
     wait: Annotated[
         bool, typer.Option("--wait", help="Start the clock once the scenario's clients are ready.")
     ] = False,
+    stay: Annotated[bool, typer.Option("--stay", help="Keep running after the end, as a supervisor expects.")] = False,
     seed: Seed = None,
     assignments: Set = None,
     world: World = "default",
@@ -141,11 +142,12 @@ def real_world(
     reading: ReadOptions,
 ) -> None:
     """Give a world its scenario, then send it the clock and the measurements."""
+    import asyncio
+
     from adhocsim.running.connections import over_http
-    from adhocsim.running.live import await_clients, live_origin, run_real_world, until_stopped
+    from adhocsim.running.live import AS_LIVE, await_clients, plan_for, run_real_world, until_stopped
     from adhocsim.running.own_memory import OwnTransport, feed_memory
     from adhocsim.scenario.loading import load_scenario
-    from adhocsim.scenario.plan import make_plan
     from adhocsim.scenario.regions import Regions
 
     linked = endpoints(listen, peer, tls, no_tls)
@@ -156,17 +158,20 @@ def real_world(
     flags |= {f"detectors.reading.{key}": value for key, value in reading.model_dump(exclude_defaults=True).items()}
     if replay:
         flags |= {"real_world.source": "replay", "real_world.measurements": replay.resolve(), "events": []}
-    loaded = load_scenario(scenario, overrides(assignments, flags))
+    keys = overrides(assignments, flags)
+    loaded = load_scenario(scenario, keys | AS_LIVE if keys.get("real_world.source") == "live" and not replay else keys)
 
     async def work() -> None:
         async with feed_memory(linked, world, region) if linked else over_http(url or "", world, token) as connect:
             transport = connect("real world")
-            plan = make_plan(loaded, await live_origin(transport) if loaded.real_world.source == "live" else None)
+            plan = await plan_for(loaded, transport)
             plan = Regions(plan).plan(region) if region else plan
             for note in plan.notes:
                 typer.echo(f"note: {note}", err=True)
             own = transport if isinstance(transport, OwnTransport) else None
             ready = partial(own.await_clients, plan) if own else partial(await_clients, plan, transport)
             await run_real_world(plan, transport, speed, ready if wait else None)
+            if stay:
+                await asyncio.Event().wait()
 
     until_stopped(work())

@@ -2,26 +2,34 @@
 
 import asyncio
 import logging
+import math
 import signal
+import time
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import suppress
-from datetime import datetime
 from functools import cache
 from typing import Any
 
 from adhocsim.running.connections import Connect
 from adhocsim.running.fleet import Fleet, has_history
 from adhocsim.running.runner import settle
-from adhocsim.scenario.plan import Plan
+from adhocsim.scenario.plan import Plan, make_plan
+from adhocsim.scenario.schema import Scenario
 from clients.feeds.real_world import RealWorld
+from clients.feeds.screening import QUANTITIES
 from clients.forecaster.client import NAME
 from clients.process import POLL_S
 from clients.traffic.document import Assignment, TrafficDocument, await_document
 from clients.transport import Transport, insist
-from stm_server.protocol import calls
+from sim_core.errors import InputError
+from stm_server.protocol import calls, replies
 from stm_server.protocol.errors import NotFoundError
+from stm_server.protocol.feed_calls import GetClock
 
 _log = logging.getLogger(__name__)
+
+AS_LIVE: dict[str, Any] = {"real_world.source": "live", "real_world.measurements": None, "events": []}
+"""Turns any scenario into a live one, which has no use for a recording or a script."""
 
 
 def until_stopped(work: Coroutine[Any, Any, None]) -> None:
@@ -73,7 +81,7 @@ async def run_real_world(
     plan: Plan, transport: Transport, speed: float, ready: Callable[[], Awaitable[None]] | None = None
 ) -> None:
     """Set the world up, and once all is `ready` feed it to the scenario's end. A live one is only set up."""
-    await insist(transport, plan.configure)
+    await set_up(plan, transport)
     if plan.scenario.real_world.source == "live":
         return await ready() if ready else None
     reality = await asyncio.to_thread(plan.reality)
@@ -87,13 +95,54 @@ async def run_real_world(
         reality.close()
 
 
-async def live_origin(transport: Transport) -> datetime | None:
-    """Time 0 of a world that is live already. Setting it up again must not move its clock."""
+async def plan_for(scenario: Scenario, transport: Transport) -> Plan:
+    """A world that is live already keeps its origin, and its time zone unless the scenario names one."""
+    world = await _existing(transport) if scenario.real_world.source == "live" else None
+    if not (world and world.clock == "wall"):
+        return make_plan(scenario)
+    if not (scenario.timezone or scenario.detectors.reading.timezone):
+        scenario = scenario.model_copy(update={"timezone": (await insist(transport, GetClock())).timezone})
+    return make_plan(scenario, world.origin)
+
+
+async def set_up(plan: Plan, transport: Transport) -> None:
+    """Give a world the plan's settings, unless that would stop its clock."""
+    world, settings = await _existing(transport), plan.configure
+    if world and world.clock == "wall" and settings.clock != "wall":
+        raise InputError(
+            f"world {world.name!r} is live, and this scenario would stop its clock. To keep it live, "
+            "add --set real_world.source=live. Otherwise name another with --world, or delete this one"
+        )
+    wall_s = time.time() - settings.origin.timestamp() if settings.clock == "wall" and settings.origin else math.inf
+    if world and world.clock != "wall" and world.now > wall_s:
+        raise InputError(
+            f"world {world.name!r} has run to {world.now:.0f} s, which is later than the time of day, and a clock "
+            "never goes back. Name another with --world, or delete this one"
+        )
+    strays = await _strays(plan, world, transport) if world and settings.clock == "wall" else []
+    await insist(transport, settings)
+    for number in strays:
+        await insist(transport, calls.Retract(id=number))
+    if strays:
+        _log.warning("Readings that came before the scenario, and do not fit it, were taken back: %d.", len(strays))
+
+
+async def _existing(transport: Transport) -> replies.WorldState | None:
     try:
-        world = await insist(transport, calls.GetWorld())
+        return await insist(transport, calls.GetWorld())
     except NotFoundError:
         return None
-    return world.origin if world.clock == "wall" else None
+
+
+async def _strays(plan: Plan, world: replies.WorldState, transport: Transport) -> list[int]:
+    """Without a network, any name passed for a link's. Without the wall clock, the times count from nothing."""
+    if (await insist(transport, calls.GetDocument())).document is not None:
+        return []
+    named = (
+        (item.id, *item.variable.partition(":")) for item in (await insist(transport, calls.GetMeasurements())).items
+    )
+    fitting = plan.network.link if world.clock == "wall" else {}
+    return [number for number, quantity, _, link in named if quantity in QUANTITIES and link not in fitting]
 
 
 async def await_clients(plan: Plan, transport: Transport) -> None:
