@@ -115,8 +115,10 @@ def _to_utc(wall_s: Floats, zone: ZoneInfo, channel: Indexes, arrived_s: float |
     if arrived_s is not None and repeated:
         # A piece of a feed may begin within the hour. Rows of one that began before it are told apart by their order.
         within = wall_s.min() == wall_s[repeated].min() and (utc_s[repeated] == early[repeated]).all()
-        has_come = late <= arrived_s + _SKEW_S
-        utc_s = np.where(late > early, np.where(has_come, late if within else utc_s, early), utc_s)
+        first_has_come, second_has_come = (hour_s <= arrived_s + _SKEW_S for hour_s in (early, late))
+        utc_s = np.where(
+            (late > early) & first_has_come, np.where(second_has_come, late if within else utc_s, early), utc_s
+        )
     return utc_s
 
 

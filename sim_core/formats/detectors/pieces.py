@@ -79,6 +79,8 @@ def salvage(sheets: list[Sheet], read: Callable[[Opener], Piece]) -> tuple[Piece
             line = LINE.search(str(error))
             place = next((i for i, sheet in enumerate(sheets) if str(error).startswith(f"{sheet.place}, line")), None)
             lines = _alike(sheets[place], int(line[0]), str(error)) if line and place is not None else set()
+            if damage and str(error).endswith("no rows of data"):
+                return Piece(None, [], ()), damage
             if place is None or not lines or len(damage) == MOST_DAMAGE:
                 raise InputError(damage[0][0] if damage else str(error)) from None
             damage.append((str(error), len(lines)))
