@@ -10,7 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, PlainTextResponse
 from pydantic import ValidationError
 
-from stm_server.http import feeds, openapi
+from stm_server.http import feeds, openapi, peers
 from stm_server.http.access import Access
 from stm_server.http.admission import Admission, refusal
 from stm_server.http.freshness import FeedWatch
@@ -61,6 +61,7 @@ def create_app(
     app.add_middleware(Admission, access=app.access, count=metrics.count_reply)
     app.include_router(feeds.routes(hub, watch, intake))
     app.include_router(routes(hub, write_csv=write_csv))
+    app.include_router(peers.routes(hub))
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:
