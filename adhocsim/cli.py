@@ -12,6 +12,7 @@ import typer
 from adhocsim.commands.advise import advise
 from adhocsim.commands.batch import backtest, run, simulate
 from adhocsim.commands.check_engine import check_engine
+from adhocsim.commands.feeding import feed, live
 from adhocsim.commands.init import init
 from adhocsim.commands.live import client, demo, fleet, real_world
 from adhocsim.commands.measurements import measurements
@@ -29,6 +30,7 @@ app = typer.Typer(
 )
 for command in (
     demo,
+    live,
     run,
     backtest,
     simulate,
@@ -39,6 +41,7 @@ for command in (
     client,
     fleet,
     real_world,
+    feed,
     steer,
     check_engine,
 ):
