@@ -22,6 +22,7 @@ from adhocsim.web.tokens import read_tokens
 from adhocsim.web.traffic import ROLES
 from sim_core.errors import InputError
 from sim_core.formats.export import csv_chunks
+from stm_server.hosting.garbage import collect_briefly
 from stm_server.http.access import Access
 from stm_server.http.logs import JsonFormatter
 from stm_server.hub import Hub
@@ -132,8 +133,7 @@ def serve_until_stopped(
             signal.signal(number, server.stop)
         if as_child:
             threading.Thread(target=server.stop_with_parent, daemon=True).start()
-        gc.freeze()  # What is loaded by now stays, so collections need not visit it.
-        gc.enable()
+        collect_briefly()
         server.run([listener])
     _log.info("stopped")
 
