@@ -16,7 +16,7 @@ from sim_core.formats.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from adhocsim.running.connections import Connect
-    from clients.traffic.document import Assignment, TrafficDocument
+    from clients.traffic.document import Assignment, GetSurroundings, TrafficDocument
 
 
 def demo(
@@ -60,7 +60,7 @@ def client(
     from adhocsim.scenario.loading import suggest
     from adhocsim.scenario.networks import check_known
     from clients.forecaster.client import NAME
-    from clients.traffic.document import Assignment
+    from clients.traffic.document import Assignment, GetSurroundings
 
     check_one_place(url, linked := endpoints(listen, peer, tls, no_tls))
     if not (name or area):
@@ -86,7 +86,9 @@ def client(
 
         _run_clients(client_memory(linked, world, name, listed=not (area or forecasts)), choose, forecaster=forecasts)
     else:
-        _run_clients(over_http(url or "", world, token), choose, forecaster=forecasts)
+        candidates = [node for given in area or () for node in dict.fromkeys([given, *given.split(",")])]
+        around = GetSurroundings(client=name or "", node=candidates)
+        _run_clients(over_http(url or "", world, token), choose, forecaster=forecasts, around=around)
 
 
 def fleet(url: Url, world: World = "default", token: Token = None) -> None:
@@ -107,12 +109,13 @@ def _run_clients(
     choose: Callable[["TrafficDocument"], Mapping[str, "Assignment"]],
     *,
     forecaster: bool,
+    around: "GetSurroundings | None" = None,
 ) -> None:
     from adhocsim.running.live import run_clients, until_stopped
 
     async def work() -> None:
         async with place as connect:
-            await run_clients(connect, choose, forecaster=forecaster)
+            await run_clients(connect, choose, forecaster=forecaster, around=around)
 
     until_stopped(work())
 

@@ -19,7 +19,7 @@ from clients.feeds.real_world import RealWorld
 from clients.feeds.screening import QUANTITIES
 from clients.forecaster.client import NAME
 from clients.process import POLL_S
-from clients.traffic.document import Assignment, TrafficDocument, await_document
+from clients.traffic.document import Assignment, GetSurroundings, TrafficDocument, await_document
 from clients.transport import Transport, insist
 from sim_core.errors import InputError
 from stm_server.protocol import calls, replies
@@ -46,17 +46,26 @@ def until_stopped(work: Coroutine[Any, Any, None]) -> None:
 
 
 async def run_clients(
-    connect: Connect, choose: Callable[[TrafficDocument], Mapping[str, Assignment]], *, forecaster: bool = False
+    connect: Connect,
+    choose: Callable[[TrafficDocument], Mapping[str, Assignment]],
+    *,
+    forecaster: bool = False,
+    around: GetSurroundings | None = None,
 ) -> None:
     """Run the chosen clients of the world's document until cancelled, and start them anew whenever that changes."""
     transport, watcher = connect("fleet"), connect("document")
     transports = cache(connect)
+
+    async def fetch() -> tuple[TrafficDocument, bool]:
+        """The document, and whether to run a forecaster."""
+        return await await_document(watcher, around), forecaster and await has_history(watcher)
+
     while True:
         digest = (await insist(watcher, calls.GetDigest(), also=(NotFoundError,))).digest
-        document, learns = await await_document(watcher), await has_history(watcher)
+        document, learns = await fetch()
         async with Fleet(document, transports, choose(document), forecaster=forecaster) as fleet:
             tasks = [asyncio.create_task(fleet.follow(transport))]
-            tasks.append(asyncio.create_task(_await_change(watcher, digest, document, learns=learns)))
+            tasks.append(asyncio.create_task(_await_change(watcher, digest, fetch, (document, learns))))
             try:
                 for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
                     task.result()
@@ -67,12 +76,14 @@ async def run_clients(
         _log.warning("The world's network or clients have changed. Starting on the new ones.")
 
 
-async def _await_change(transport: Transport, digest: int, document: TrafficDocument, *, learns: bool) -> None:
+async def _await_change(
+    transport: Transport, digest: int, fetch: Callable[[], Awaitable[object]], known: object
+) -> None:
     """Each process follows the other settings by itself."""
     while True:
         call = calls.GetDigest(unlike=digest, timeout=POLL_S)
         if digest != (digest := (await insist(transport, call, also=(NotFoundError,))).digest) and (
-            await await_document(transport) != document or await has_history(transport) != learns
+            await fetch() != known
         ):
             return
 

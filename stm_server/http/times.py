@@ -22,7 +22,7 @@ from stm_server.protocol.times import WorldClock, is_date
 TAKEN = ("start", "end", "time", "depart", "now")
 GIVEN = ("start", "end", "time", "depart", "at", "issued_at", "enter", "leave", "newest")
 """Each of these gets a neighbour such as `start_iso`."""
-IN_SECONDS = ("/series", "/outlooks", "/notices", "/processes", "/tasks", "/document", "/digest")
+IN_SECONDS = ("/series", "/outlooks", "/notices", "/processes", "/tasks", "/document", "/surroundings", "/digest")
 """The routes of simulators, which like the world's own have seconds alone. Released ones refuse unknown fields."""
 
 _UNDER_A_WORLD = re.compile(r"/v1/worlds/([^/]+)(/[^/]*)")
