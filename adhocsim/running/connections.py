@@ -40,10 +40,13 @@ async def over_http(url: str, world: str = "default", token: str | None = None) 
 
 
 @asynccontextmanager
-async def own_server(port: int = 0) -> AsyncIterator[str]:
-    """Start `adhocsim serve` on loopback, and yield its URL. It ends with this process, however that ends."""
+async def own_server(port: int = 0, *options: str) -> AsyncIterator[str]:
+    """Start `adhocsim serve` on loopback, and yield its URL. It ends with this process, however that ends.
+
+    If it ends first, the body is cancelled and `InputError` raised, since its clients would wait for it forever.
+    """
     server = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-m", "adhocsim", "serve", "--port", str(port), "--as-child"),
+        *(sys.executable, "-m", "adhocsim", "serve", "--port", str(port), "--as-child", *options),
         stdin=asyncio.subprocess.PIPE,
         stdout=asyncio.subprocess.PIPE,
         start_new_session=True,  # Ctrl-C must reach the clients first, so that they can leave.
@@ -54,7 +57,8 @@ async def own_server(port: int = 0) -> AsyncIterator[str]:
         line = (await server.stdout.readline()).decode().strip()
         if not line.startswith(LISTENING):
             raise InputError("the server did not start")
-        yield line.removeprefix(LISTENING)
+        async with _while_running(server):
+            yield line.removeprefix(LISTENING)
     finally:
         server.stdin.close()
         await server.wait()
@@ -67,6 +71,25 @@ def linked(plan: "Plan") -> AbstractAsyncContextManager[Connect]:
     from adhocsim.running.mesh import on_mesh
 
     return on_mesh(plan)
+
+
+@asynccontextmanager
+async def _while_running(server: asyncio.subprocess.Process) -> AsyncIterator[None]:
+    async def watch() -> None:
+        await server.wait()
+        deadline.reschedule(0)
+
+    try:
+        async with asyncio.timeout(None) as deadline:
+            watcher = asyncio.create_task(watch())
+            try:
+                yield
+            finally:
+                watcher.cancel()
+    except TimeoutError:
+        if deadline.expired():
+            raise InputError(f"the server has stopped, with the status {server.returncode}") from None
+        raise
 
 
 @asynccontextmanager
