@@ -174,6 +174,12 @@ class Scenario(Record):
     detectors: Detectors = Detectors()
     real_world: RealWorld = RealWorld()
     fleet: tuple[Group, ...] = ()
+    regions: (
+        Annotated[int, Field(gt=0, le=500)]
+        | dict[Annotated[str, Field(min_length=1, max_length=128)], tuple[Id, ...]]
+        | None
+    ) = None
+    """How many linked memories to divide the network among, or the nodes of each by its name."""
     events: tuple[ScriptedEvent, ...] = ()
     steering: SteeringOptions | None = None
     radio: Radio | None = None
