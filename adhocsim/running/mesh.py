@@ -6,10 +6,10 @@ They know of one another only through Zenoh. The runner alone looks into all, to
 import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from functools import partial
 from typing import Any
 
 from adhocsim.running.connections import Connect
+from adhocsim.running.memories import WORLD, Memories
 from adhocsim.running.own_memory import FEED, OwnTransport, for_client
 from adhocsim.scenario.plan import Plan
 from adhocsim.scenario.regions import CENTRE, Regions, narrowed
@@ -19,16 +19,15 @@ from stm_server.mesh import LinkedHub
 from stm_server.mesh.carrier import carried
 from stm_server.mesh.endpoints import Endpoints
 from stm_server.mesh.hub import until
-from stm_server.protocol import calls, replies
+from stm_server.protocol import calls
 from stm_server.protocol.calls import Call
 
-_WORLD = "default"
 _STEERING = "steering"
 _PATIENCE_S = 30.0
 """A first read waits for its states however loaded the machine is, since here no peer can be cut off."""
 
 
-class Mesh:
+class Mesh(Memories):
     """The runner's transport. `hubs[first]` takes the forecasts, and hosts the forecaster."""
 
     def __init__(self, plan: Plan) -> None:
@@ -41,12 +40,9 @@ class Mesh:
             by_area = {(part.nodes, part.journey): name for name, part in plan.document.clients.items()}
             self._homes |= dict.fromkeys([_STEERING, *by_area.values()], _STEERING)
         names = dict.fromkeys([self.first, *(regions.names if regions else ()), *self._homes.values()])
-        self.hubs = {name: LinkedHub(name, centre=name == CENTRE) for name in names}
-        self._rollbacks: list[replies.Rollback] = []
-        self._numbers: dict[tuple[str, int | None], int] = {}
+        super().__init__((LinkedHub(name, centre=name == CENTRE) for name in names), plan.document.clients)
         for hub in self.hubs.values():
             hub.patience_s = _PATIENCE_S
-            hub.listeners.append(partial(self._number, hub.name))
 
     def connect(self, name: str) -> Transport:
         if name == "runner":
@@ -65,20 +61,13 @@ class Mesh:
                 await until(self.hubs.values(), self._is_at_rest, call.settle)
                 settled = self._is_at_rest() and all(world.settled for world in self._worlds)
                 return (await first.send(calls.GetWorld())).model_copy(update={"settled": settled})
-            case calls.GetRollbacks():
-                return replies.Rollbacks(items=self._rollbacks[call.after :])
-            case calls.GetProcesses():
-                lists = [(await hub.call(_WORLD, call)).items for hub in self.hubs.values()]
-                return replies.Processes(items=sorted((p for own in lists for p in own), key=lambda p: p.name))
-            case calls.GetDetail():
-                details = [(await hub.call(_WORLD, call)).estimates for hub in self.hubs.values()]
-                own = {name: line for detail in details for name, line in detail.items() if name in self._homes}
-                return (await first.send(call)).model_copy(update={"estimates": dict(sorted(own.items()))})
+            case calls.GetRollbacks() | calls.GetProcesses() | calls.GetDetail():
+                return await self.answer(call, self.hubs[self.first])
         return await first.send(call, key)
 
     @property
     def _worlds(self) -> list[World]:
-        return [hub.world(_WORLD) for hub in self.hubs.values()]
+        return [hub.world(WORLD) for hub in self.hubs.values()]
 
     @property
     def _region_names(self) -> list[str]:
@@ -95,10 +84,10 @@ class Mesh:
                 client = plan.document.clients.get(name)
                 near = narrowed(whole, plan.network, set(), [client]) if client else whole
                 own = calls.Configure.model_construct(**dict(for_client(name, near)))
-            await hub.call(_WORLD, own)
+            await hub.call(WORLD, own)
         # What is measured is forecast too, watched or not.
         sensed = [name for name, prior in whole.priors.items() if prior.sensor]
-        await self.hubs[self.first].fetch(_WORLD, calls.GetTable(variables=sensed, start=0, step=1))
+        await self.hubs[self.first].fetch(WORLD, calls.GetTable(variables=sensed, start=0, step=1))
         await until(self.hubs.values(), self._is_linked)
 
     async def _feed_regions(self, regions: Regions, call: calls.SetClock | calls.Measure) -> Any:
@@ -108,27 +97,18 @@ class Mesh:
             if isinstance(call, calls.Measure):
                 homes = (regions.of_variable(report.variable) or regions.names[0] for report in call.items)
                 own = calls.Measure(items=[r for r, home in zip(call.items, homes, strict=True) if home == name])
-            reply = await self.hubs[name].call(_WORLD, own)
+            reply = await self.hubs[name].call(WORLD, own)
         return reply
 
     def _is_linked(self) -> bool:
-        contacts = (hub.exchange(_WORLD).contacts.values() for hub in self.hubs.values())
+        contacts = (hub.exchange(WORLD).contacts.values() for hub in self.hubs.values())
         return all(sum(contact.state == "linked" for contact in own) == len(self.hubs) - 1 for own in contacts)
 
     def _is_at_rest(self) -> bool:
         worlds = self._worlds
         if not all(world.now == worlds[0].now and world.at_rest for world in worlds):
             return False
-        return all(hub.exchange(_WORLD).is_quiet for hub in self.hubs.values())
-
-    def _number(self, memory: str, _: World, event: replies.Event) -> None:
-        """Put the rollbacks of all memories in one order, with parents across them."""
-        if event.kind == "rollback":
-            rollback = replies.Rollback(**event.data)
-            origin = rollback.origin
-            parent = self._numbers.get((origin.memory, origin.rollback) if origin else (memory, rollback.parent))
-            number = self._numbers[memory, rollback.id] = len(self._rollbacks) + 1
-            self._rollbacks.append(rollback.model_copy(update={"id": number, "parent": parent}))
+        return all(hub.exchange(WORLD).is_quiet for hub in self.hubs.values())
 
 
 @asynccontextmanager

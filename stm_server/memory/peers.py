@@ -16,6 +16,7 @@ def take_estimates(call: TakeEstimates, world: World) -> replies.Outcome:
     for state in call.states:
         variable = world.variable(state.variable)
         world.origins[variable.name] = replies.Origin(memory=call.memory, rollback=state.rollback)
+        variable.unheard -= {writer}
         _write(variable, writer, state)
         if not (variable.held and writer in variable.awaited):
             shifts.append(Shift(variable, state.since, math.inf, "peer"))

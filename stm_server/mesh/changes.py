@@ -27,7 +27,9 @@ class Changes:
             for name in process.awaited
         }
         """The variables that are being computed again, each with the first rollback that it awaits."""
-        self._first_series: set[str] = set()
+        self._newcomers: set[str] = set()
+        self.first_series: set[str] = set()
+        """While newcomers are awaited here, readers elsewhere are not judged by the first of them either."""
 
     def after(self, call: calls.Call[Any]) -> Iterator[Change]:
         """To be exhausted after each call, before the next."""
@@ -35,6 +37,7 @@ class Changes:
         match call:
             case calls.Join() if call.name in world.processes:
                 self._processes[call.name] = world.processes[call.name]
+                self._newcomers = set(world.newcomers)
             case calls.Write():
                 yield from self._written({call.variable}, call.start)
             case calls.WriteSeries() if call.process in world.processes:
@@ -57,21 +60,24 @@ class Changes:
             case calls.Retract():
                 announced = (event.data["variables"] for event in reversed(world.events) if event.kind == "measurement")
                 yield Change("reported", next(announced, ()))
-        if self._first_series and not world.newcomers:
-            names, self._first_series = self._first_series, set()
-            yield from self._written(names, EARLIEST)
+        if not world.newcomers:
+            yield from self.release_first_series()
         for decision in world.decisions:
             if not isinstance(decision, str):
                 yield from self._rolled_back(decision.process, decision.time, decision.id)
 
+    def release_first_series(self) -> Iterator[Change]:
+        if self.first_series:
+            names, self.first_series = self.first_series, set()
+            yield from self._written(names, EARLIEST)
+
     def _series(self, call: calls.WriteSeries) -> Iterator[Change]:
-        """While newcomers are awaited here, readers elsewhere are not judged by the first of them either."""
-        world = self._world
-        process = world.processes[call.process]
-        if world.newcomers:
-            self._first_series |= process.writes
+        writes = self._world.processes[call.process].writes
+        if call.process in self._newcomers:
+            self._newcomers.remove(call.process)
+            self.first_series |= writes
         else:
-            yield from self._written(process.writes, call.start)
+            yield from self._written(writes, call.start)
 
     def _written(self, names: set[str], since: float) -> Iterator[Change]:
         yield Change("estimated", names - self._withheld.keys(), since)

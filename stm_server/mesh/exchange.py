@@ -4,13 +4,14 @@ Whoever drives it shows it every call (`note`), sends its `letters`, and carries
 yield, each before asking for the next. A memory gives only what it holds at first hand, so nothing goes round a ring.
 """
 
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from stm_server.memory.world import World, family_of
 from stm_server.mesh import states, wants
-from stm_server.mesh.changes import Changes
+from stm_server.mesh.changes import Change, Changes
 from stm_server.mesh.contact import TERMS, Contact, Debt, Debts, merge
 from stm_server.mesh.states import PARTS, Part
 from stm_server.mesh.terms import disagreement, terms_of
@@ -41,6 +42,8 @@ class Exchange:
         self._keeps_time = False
         self._following: calls.SetClock | None = None
         self._started_at: float | None = None
+        self._none_held_at = -math.inf
+        """When no first series was last seen to be held back."""
         for memory, held in sorted(states.holdings(world).items()):
             self.contacts[memory] = Contact(memory, next(sessions), "linked", holds=held, parted=True)
         # A store does not know of unlogged reads. What it holds is wanted until its processes have had time to read.
@@ -53,9 +56,7 @@ class Exchange:
 
     def note(self, call: calls.Call[Any]) -> None:
         """The call has just been carried out."""
-        for part, names, since, rollback in self._changes.after(call):
-            for contact in self._agreed() if names else ():
-                contact.owe({(part, name): Debt(since, rollback) for name in contact.wanted(part, names)})
+        self._owe(self._changes.after(call))
         if isinstance(call, calls.Leave):
             self._want(("process", call.process), set())
             self._want(("draft", call.process), set())
@@ -82,6 +83,11 @@ class Exchange:
         known = self._wants.needs(reader)
         more = not needs <= known and self._want(reader, known | needs)
         return self._want(("draft", reader[1]), set()) or more
+
+    def _owe(self, changes: Iterable[Change]) -> None:
+        for part, names, since, rollback in changes:
+            for contact in self._agreed() if names else ():
+                contact.owe({(part, name): Debt(since, rollback) for name in contact.wanted(part, names)})
 
     def _want(self, reader: wants.Reader, needs: set[wants.Need]) -> bool:
         changed = sorted(self._wants.replace(reader, wants.with_evidence(self.world, needs)))
@@ -290,6 +296,10 @@ class Exchange:
         self._started_at = moment if self._started_at is None else self._started_at
         if moment - self._started_at > patience_s:
             self._want(_STORED, set())
+        if not self._changes.first_series:
+            self._none_held_at = moment
+        elif moment - max(self._none_held_at, self._started_at) > self.world.settings.settle_deadline:
+            self._owe(self._changes.release_first_series())
         for contact in list(self.contacts.values()):
             if contact.heard_at is None or not self._counts_on(contact):
                 contact.heard_at = moment
