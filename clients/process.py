@@ -19,6 +19,7 @@ from sim_core.errors import InputError
 from stm_server.protocol import branches, calls
 from stm_server.protocol.base import MAX_EXTENSION
 from stm_server.protocol.errors import (
+    DuplicateError,
     InvalidError,
     NotFoundError,
     ReconfiguredError,
@@ -32,6 +33,7 @@ _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 
 POLL_S = 20.0
+_CLAIM_PAUSES_S = (1.0, 2.0, 2.0)
 SERIAL_LEAP = 1_000_000
 """Past any call that a crashed process of the same name may still have on its way."""
 
@@ -121,11 +123,19 @@ class LogicalProcess:
             self.model.close()
 
     async def _claim_name(self) -> Joined:
-        """Raises `DuplicateError` if another process that has it is running."""
-        self._has_name = False
-        joined = await insist(self._transport, calls.Join(name=self.name, instance=self._instance, awaited=True))
-        self._has_name = True
-        return joined
+        """Raises `DuplicateError` if another process that has it is running, and not just a late call of a dead one."""
+        self._has_name, pauses = False, iter(_CLAIM_PAUSES_S)
+        join = calls.Join(name=self.name, instance=self._instance, awaited=True)
+        while True:
+            try:
+                joined = await insist(self._transport, join)
+            except DuplicateError:
+                if (pause_s := next(pauses, None)) is None:
+                    raise
+                await asyncio.sleep(pause_s)
+            else:
+                self._has_name = True
+                return joined
 
     def _number(self, moment: float) -> int:
         return int(moment // self._world.interval)
