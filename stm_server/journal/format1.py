@@ -1,7 +1,6 @@
 """Translates the snapshots of format 1. The numbers and the orders of fields here are that format's, and stay."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 Json = dict[str, Any]
@@ -10,7 +9,8 @@ _SHARES = ("1.0", "0.75", "0.5", "0.3", "0.15", "0.0")
 _NORMAL_WIDTH = 1.645
 
 
-def upgrade(head: Json, variables: Iterator[Json]) -> tuple[Json, Iterator[Json]]:
+def upgrade(head: Json) -> Json:
+    """In place. Returns what `upgrade_variable` needs, by variable."""
     world = head["world"]
     for counted in (world, *world["processes"].values()):
         counted["cascade"] = counted["era"]
@@ -20,7 +20,8 @@ def upgrade(head: Json, variables: Iterator[Json]) -> tuple[Json, Iterator[Json]
         "started": 0 if world["now"] else None,
         "issued": world["issued"],
     }
-    return head, (_variable(variable, world["forecasters"].get(variable["name"])) for variable in variables)
+    forecasters: Json = world["forecasters"]
+    return forecasters
 
 
 def _table(names: str, rows: list[Any]) -> Json:
@@ -32,7 +33,7 @@ def _sensor(fault: Json | None) -> Json:
     return {"findings": [{"time": -math.inf, "fault": fault}] if fault and fault["until"] < math.inf else []}
 
 
-def _variable(variable: Json, forecaster: Json | None) -> Json:
+def upgrade_variable(variable: Json, forecaster: Json | None) -> None:
     for line in (variable["measured"]["values"], variable["measured"]["counts"]) if variable["measured"] else ():
         line["items"] = _table("value kind spread", line["items"])
     if old := variable["outlook"]:
@@ -56,4 +57,3 @@ def _variable(variable: Json, forecaster: Json | None) -> Json:
             for number, rows in forecaster["pending"].items()
         }
         variable["scorecard"] = {"skills": skills, "committed": skills, "issued": issued}
-    return variable

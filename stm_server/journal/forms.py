@@ -4,16 +4,11 @@ Fields and columns are stored under their names. One that a later release has dr
 has added takes its default.
 """
 
-from base64 import b64encode
-from binascii import a2b_base64
 from collections.abc import Callable, Iterable
-from functools import lru_cache
-from itertools import groupby
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
-from stm_server.memory.packed import Packed
 from stm_server.memory.timeline import Timeline
 
 
@@ -82,33 +77,4 @@ def table(kind: Any) -> Form:
 
 
 def timeline(items: Form) -> Form:
-    return record(Timeline, starts=_TIMES, ends=_TIMES, items=items)
-
-
-def _dump_times(times: list[float]) -> Any:
-    regular = len(times) > 2 and _steps(times[0], times[1] - times[0], len(times)) == times
-    return {"first": times[0], "step": times[1] - times[0], "count": len(times)} if regular else times
-
-
-@lru_cache(256)
-def _steps(first: float, step: float, count: int) -> list[float]:
-    return [first + i * step for i in range(count)]
-
-
-def _load_runs(stored: Any) -> list[Any]:
-    if isinstance(stored, list):
-        return list(zip(*stored, strict=True))
-    rows = []
-    for count, *row in stored["runs"]:
-        rows += [tuple(row)] * count
-    return rows
-
-
-_TIMES = Form(_dump_times, lambda stored: stored if isinstance(stored, list) else _steps(*stored.values())[:])
-RUNS = Form(lambda rows: {"runs": [(len(list(run)), *row) for row, run in groupby(rows)]}, _load_runs)
-"""Tuples that often repeat. Before format 3, there is an array for each column."""
-PACKED = Form(
-    lambda packed: b64encode(packed.data).decode(),
-    lambda stored: Packed(a2b_base64(stored)) if isinstance(stored, str) else Packed.of(zip(*stored, strict=True)),
-)
-"""Before format 3, likewise."""
+    return record(Timeline, "starts ends", items=items)

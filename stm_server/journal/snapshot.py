@@ -19,19 +19,8 @@ from stm_server.forecasting.pulse import Pulse
 from stm_server.forecasting.state import Issue
 from stm_server.hosted import HostedWorld
 from stm_server.journal import format1, format2, tables
-from stm_server.journal.forms import (
-    PACKED,
-    RUNS,
-    Form,
-    array,
-    mapping,
-    message,
-    optional,
-    record,
-    same,
-    table,
-    timeline,
-)
+from stm_server.journal.forms import Form, array, mapping, message, optional, record, same, table, timeline
+from stm_server.journal.pool import Pool
 from stm_server.memory.estimates import Estimates
 from stm_server.memory.measurements import Measurements, slot_of
 from stm_server.memory.reading import Reading
@@ -39,12 +28,18 @@ from stm_server.memory.variable import Awaited, Variable
 from stm_server.memory.world import Dispute, Process, World
 from stm_server.posters import Posters
 from stm_server.protocol.replies import Event, Measurement, Rollback
-from stm_server.protocol.settings import Settings
+from stm_server.protocol.settings import OPAQUE, Settings
 
 _log = logging.getLogger(__name__)
 
 _FORMAT = 3
-_PART_BYTES = 512 << 10
+_PART_BYTES = 1 << 20
+
+
+def _settings(stored: dict[str, Any]) -> Settings:
+    opaque = {name: stored.pop(name, None) for name in OPAQUE}
+    return Settings.model_validate(stored).model_copy(update=opaque)
+
 
 # The memory
 
@@ -55,19 +50,25 @@ _POSTED = Form(
     lambda stored: {slot_of(measurement): measurement for measurement in map(Measurement.model_validate, stored)},
 )
 _READINGS = timeline(table(Reading))
-_ESTIMATES = record(Estimates, by_writer=mapping(timeline(PACKED)))
 _AWAITED = record(Awaited, "rollback start end")
-_VARIABLE = record(
-    Variable,
-    "name refuted_until replications",
-    estimates=_ESTIMATES,
-    reads=mapping(timeline(RUNS)),
-    measured=optional(record(Measurements, posted=_POSTED, values=_READINGS, counts=_READINGS)),
-    awaited=mapping(_AWAITED),
-    before_rollback=optional(_ESTIMATES),
-    held=optional(_AWAITED),
-)
-_BLANK = _VARIABLE.dump(Variable(""))
+_MEASURED = optional(record(Measurements, posted=_POSTED, values=_READINGS, counts=_READINGS))
+
+
+def _variable_form(pool: Pool) -> Form:
+    estimates = record(Estimates, by_writer=mapping(pool.series))
+    return record(
+        Variable,
+        "name refuted_until replications",
+        estimates=estimates,
+        reads=mapping(pool.reads),
+        measured=_MEASURED,
+        awaited=mapping(_AWAITED),
+        before_rollback=optional(estimates),
+        held=optional(_AWAITED),
+    )
+
+
+_BLANK = _variable_form(Pool()).dump(Variable(""))
 """Most of a variable's fields are like this, and are left out."""
 _DISPUTES = Form(
     lambda disputes: [(*place, *dispute) for place, dispute in disputes.items()],
@@ -85,7 +86,7 @@ _PROCESS = record(
 _WORLD = record(
     World,
     "name now speed departed cascade last_event last_write last_measurement revision replies",
-    settings=message(Settings),
+    settings=Form(same, _settings),
     processes=mapping(_PROCESS),
     damped=_NAMES,
     newcomers=_NAMES,
@@ -119,38 +120,39 @@ def dump(hosted: HostedWorld) -> Iterator[bytes]:
     head |= {"posters": hosted.posters.runs, "notes": hosted.notes}
     head["forecasting"]["scores"] = tables.describe(forecasts.scores)
     yield to_json(head | {"owners": hosted.owners, "variables": len(world.variables)})
-    yield from (to_json({"tables": piece}) for piece in tables.pieces(forecasts.scores))
-    part, size = [], 0
-    for number, (name, variable) in enumerate(world.variables.items(), 1):
-        stored = {field: value for field, value in _VARIABLE.dump(variable).items() if value != _BLANK[field]}
-        if name in forecasts.outlooks:
-            stored["outlook"] = _OUTLOOK.dump(forecasts.outlooks[name])
-        part.append(to_json(stored))
-        size += len(part[-1])
-        if size >= _PART_BYTES or number == len(world.variables):
-            yield b"[%b]" % b",".join(part)
-            part, size = [], 0
+    yield from (b"{}\n" + piece for piece in tables.pieces(forecasts.scores))
+    left = deque(world.variables.values())
+    while left:
+        pool, part, size = Pool(), list[bytes](), 0
+        form = _variable_form(pool)
+        while left and size + len(pool.data) < _PART_BYTES:
+            stored = {field: value for field, value in form.dump(left.popleft()).items() if value != _BLANK[field]}
+            if outlook := forecasts.outlooks.get(stored["name"]):
+                stored["outlook"] = _OUTLOOK.dump(outlook)
+            part.append(to_json(stored))
+            size += len(part[-1])
+        yield b'{"times":%b,"variables":[%b]}\n%b' % (to_json(pool.times), b",".join(part), pool.data)
 
 
 def load(parts: Iterator[bytes]) -> HostedWorld:
-    head, pieces = from_json(next(parts)), list[str]()
-
-    def stored_variables() -> Iterator[dict[str, Any]]:
-        for part in map(from_json, parts):
-            if isinstance(part, list):
-                yield from part
-            else:
-                pieces.append(part["tables"])
-
-    variables = stored_variables()
-    if "format" not in head:
-        head, variables = format1.upgrade(head, variables)
+    head, pieces, learned, variables = from_json(next(parts)), list[bytes](), {}, {}
+    scorecards = format1.upgrade(head) if "format" not in head else None
+    for text, _, data in (part.partition(b"\n") for part in parts):
+        if isinstance(part := from_json(text), list):  # Before format 3.
+            part = {"times": [], "variables": part}
+        if not part:
+            pieces.append(data)
+            continue
+        form = _variable_form(Pool(part["times"], data))
+        for stored in part["variables"]:
+            if scorecards is not None:
+                format1.upgrade_variable(stored, scorecards.get(stored["name"]))
+            variables[stored["name"]] = form.load(stored)
+            if "outlook" in stored or "scorecard" in stored:
+                learned[stored["name"]] = stored.get("outlook"), stored.get("scorecard")
     world: World = _WORLD.load(head["world"])
+    world.variables = variables
     world.last_event = world.events[-1].id if world.events else world.last_event  # Before format 3, it is not stored.
-    learned = {}
-    for stored in variables:
-        world.variables[stored["name"]] = _VARIABLE.load(stored)
-        learned[stored["name"]] = stored.get("outlook"), stored.get("scorecard")
     if len(world.variables) != head["variables"]:
         raise ValueError(f"the snapshot of {world.name!r} lacks a part")
     posted = (
@@ -163,7 +165,7 @@ def load(parts: Iterator[bytes]) -> HostedWorld:
     return HostedWorld(world, head["owners"], posters, head.get("notes", {}))
 
 
-def _load_forecasting(world: World, head: Any, learned: dict[str, tuple[Any, Any]], pieces: list[str]) -> None:
+def _load_forecasting(world: World, head: Any, learned: dict[str, tuple[Any, Any]], pieces: list[bytes]) -> None:
     """What this release cannot read of it is no damage: it is rebuilt from the measurements, as far as they reach."""
     try:
         world.forecasting = forecasts = _FORECASTS.load(head)

@@ -1,6 +1,5 @@
 """The stored form of the scores. Their tables may be too large for one part of a snapshot."""
 
-from base64 import b64decode, b64encode
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -21,18 +20,18 @@ def describe(scores: Scores) -> Json:
     return keys | {"leads": scores.leads, "fields": _FIELDS}
 
 
-def pieces(scores: Scores) -> Iterator[str]:
+def pieces(scores: Scores) -> Iterator[bytes]:
     """The bytes of all the tables in turn."""
     for table in _tables(scores):
         data = table.astype(table.dtype.newbyteorder("<")).tobytes()
         for start in range(0, len(data), _PIECE_BYTES):
-            yield b64encode(data[start : start + _PIECE_BYTES]).decode()
+            yield data[start : start + _PIECE_BYTES]
 
 
-def load(described: Json, stored: Iterable[str]) -> Scores:
+def load(described: Json, stored: Iterable[bytes]) -> Scores:
     if described["fields"] != _FIELDS:
         raise ValueError("the scores have other fields")
-    scores, data, done = Scores(), b"".join(map(b64decode, stored)), 0
+    scores, data, done = Scores(), b"".join(stored), 0
     scores.arrange(described["rows"], described["leads"])
     scores.margins = {family: np.empty((2, scores.leads)) for family in described["families"]}
     for number in described["numbers"]:

@@ -2,24 +2,24 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from itertools import compress, repeat
-from typing import cast
 
 import numpy as np
 
-from stm_server.memory.packed import Estimate, Packed
+from stm_server.memory.packed import Series, Times
 from stm_server.memory.reading import Reading
 from stm_server.memory.timeline import Timeline
 from stm_server.protocol.arrays import Floats
 from stm_server.protocol.peers import WRITER
 
+NOTHING = Series()
+
 
 @dataclass(slots=True)
 class Estimates:
-    by_writer: dict[str, Timeline[Estimate]] = field(default_factory=dict)
+    by_writer: dict[str, Series] = field(default_factory=dict)
     # The composite is worked out on demand, since most variables are never read.
     _composite: Timeline[Reading] | None = None
     _method: str = ""
@@ -27,23 +27,11 @@ class Estimates:
     _dirty_to: float = math.inf
 
     def copy(self) -> "Estimates":
-        return Estimates({writer: line.copy() for writer, line in self.by_writer.items()})
+        return Estimates(dict(self.by_writer))
 
-    def splice(
-        self,
-        writer: str,
-        start: float,
-        end: float,
-        edges: Sequence[float] = (),
-        items: Iterable[Estimate] = (),
-    ) -> None:
-        """Replace the writer's estimates in [start, end) with `items`, which lie between `edges`."""
-        line = self.by_writer.get(writer)
-        if line is None:
-            line = self.by_writer[writer] = Timeline([], [], Packed())
-        line.splice(start, end, edges[:-1], edges[1:], items)
-        if not line.starts:
-            del self.by_writer[writer]
+    def splice(self, writer: str, start: float, end: float, edges: Times = (), data: bytes = b"") -> None:
+        """Replace the writer's estimates in [start, end) with those in `data`, which lie between `edges`."""
+        self._set(writer, self.by_writer.get(writer, NOTHING).spliced(start, end, edges, data))
         if start < self._dirty_from:
             self._dirty_from = start
         if end > self._dirty_to:
@@ -51,9 +39,7 @@ class Estimates:
 
     def forget(self, before: float) -> None:
         for writer, line in list(self.by_writer.items()):
-            line.forget(before)
-            if not line:
-                del self.by_writer[writer]
+            self._set(writer, line.without_past(before))
         if self._composite:
             self._composite.forget(before)
 
@@ -71,6 +57,12 @@ class Estimates:
             self._dirty_from, self._dirty_to = (end, self._dirty_to) if end < self._dirty_to else (math.inf, -math.inf)
         return self._composite
 
+    def _set(self, writer: str, line: Series) -> None:
+        if line.starts:
+            self.by_writer[writer] = line
+        else:
+            self.by_writer.pop(writer, None)
+
     def _next_edge(self, time: float) -> float:
         """Where an estimate next ends. Cutting the composite anywhere else would let a read change its pieces."""
         ends = (line.ends for line in self.by_writer.values() if time <= line.ends[-1])
@@ -83,31 +75,36 @@ class Estimates:
             return Timeline()
         starts, ends, table = _aligned(list(lines.values()))
         values, spreads = table[0, :, :2].T if len(self.by_writer) == 1 else _blend(method, asker, list(lines), table)
-        return Timeline(starts, ends, list(map(Reading, values.tolist(), repeat("composite"), spreads.tolist())))
+        fields = zip(values.tolist(), repeat("composite"), spreads.tolist())
+        return Timeline(starts, ends, list(map(tuple.__new__, repeat(Reading), fields)))  # A third of `Reading`'s cost.
 
 
-def _aligned(lines: list[Timeline[Estimate]]) -> tuple[list[float], list[float], Floats]:
+def _aligned(lines: list[Series]) -> tuple[list[float], list[float], Floats]:
     """The lines cut at each other's edges: starts, ends and [line, piece, field], with zeros where one has a gap."""
-    first, tables = lines[0], [cast(Packed, line.items).table for line in lines]
+    first = lines[0]
     if all(line.starts == first.starts and line.ends == first.ends for line in lines):
-        return first.starts, first.ends, np.array(tables)
+        return list(first.starts), list(first.ends), _table(*lines)
     edges = np.array(sorted({edge for line in lines for edge in (*line.starts, *line.ends)}))
     table = np.zeros((len(lines), len(edges) - 1, 4))
-    for row, line, own in zip(table, lines, tables, strict=True):
+    for row, line in zip(table, lines, strict=True):
         pieces = np.searchsorted(line.starts, edges[:-1], "right") - 1
         covered = (pieces >= 0) & (edges[:-1] < np.take(line.ends, pieces))
-        row[covered] = own[pieces[covered]]
+        row[covered] = _table(line)[0, pieces[covered]]
     used = table[..., 2].any(axis=0)
     return edges[:-1][used].tolist(), edges[1:][used].tolist(), table[:, used]
 
 
+def _table(*lines: Series) -> Floats:
+    return np.frombuffer(b"".join([line.data for line in lines]), "<f8").reshape(len(lines), -1, 4)
+
+
 def _blend(method: str, asker: tuple[str, ...], writers: list[str], table: Floats) -> tuple[Floats, Floats]:
     values, spreads, weights, _ = table.transpose(2, 0, 1)
-    present = weights > 0
-    count = present.sum(axis=0)
-    # A linked memory stands for as many writers as its weight says.
-    many = np.where([[method == "mean" and writer.startswith(WRITER)] for writer in writers], weights, present)
+    many = present = np.sign(weights)
+    if method == "mean" and any(linked := [writer.startswith(WRITER) for writer in writers]):
+        many = np.where(np.c_[linked], weights, present)  # A linked memory stands for as many as its weight says.
     if method == "median":
+        count = np.count_nonzero(present, axis=0)
         middle = np.array([(count - 1) // 2, count // 2])
         value = np.take_along_axis(np.sort(np.where(present, values, np.inf), axis=0), middle, 0).mean(axis=0)
     elif method == "sample":

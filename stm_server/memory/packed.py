@@ -1,55 +1,72 @@
-"""Estimates as plain bytes. A world holds millions, and a rollback copies all those of the variables it touches."""
+"""One writer's estimates of one variable, as plain bytes. A world holds millions."""
 
+import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import starmap
 from struct import Struct
-from typing import overload
 
 import numpy as np
 
+from stm_server.memory.timeline import Pieces, Timeline
 from stm_server.protocol.arrays import Floats
 
 Estimate = tuple[float, float, float, float]
 """Value, spread, weight, and the id of the write, or 0."""
+Times = tuple[float, ...]
 
-_ROW = Struct("<dddd")
+ROW = Struct("<dddd")
+
+
+def pack(estimates: Iterable[Estimate]) -> bytes:
+    return b"".join(starmap(ROW.pack, estimates))
+
+
+def pack_rows(values: Floats, spreads: Floats, weight: float) -> list[bytes]:
+    """Each row of two [variable, step] tables."""
+    table = np.zeros((*values.shape, 4), "<f8")
+    table[..., 0], table[..., 1], table[..., 2] = values, spreads, weight
+    return [row.tobytes() for row in table]
 
 
 @dataclass(slots=True)
-class Packed:
-    """As much of a list of estimates as a timeline needs. No place in it counts from the end."""
+class Series(Pieces[Estimate]):
+    """It is never changed. So a rollback need not copy it, and all the variables of a writer share their times."""
 
+    starts: Times = ()
+    ends: Times = ()
     data: bytes = b""
 
-    @classmethod
-    def of(cls, estimates: Iterable[Estimate]) -> "Packed":
-        return cls(b"".join(starmap(_ROW.pack, estimates)))
+    def overlapping(self, start: float = -math.inf, end: float = math.inf) -> Iterator[tuple[float, float, Estimate]]:
+        first, last = self.span(start, end)
+        items = ROW.iter_unpack(self.data[first * ROW.size : last * ROW.size])
+        return zip(self.starts[first:last], self.ends[first:last], items, strict=True)
 
-    @classmethod
-    def series(cls, values: Floats, spreads: Floats, weight: float) -> list["Packed"]:
-        """One for each row of two [variable, step] tables."""
-        table = np.zeros((*values.shape, 4), "<f8")
-        table[..., 0], table[..., 1], table[..., 2] = values, spreads, weight
-        return [cls(row.tobytes()) for row in table]
+    def spliced(self, start: float, end: float, edges: Times = (), data: bytes = b"") -> "Series":
+        """With [start, end) replaced by the estimates in `data`, which lie between `edges`."""
+        starts, ends, before, after = _spliced(self.starts, self.ends, start, end, edges)
+        return Series(starts, ends, self.data[:before] + data + self.data[after:])
 
-    @property
-    def table(self) -> Floats:
-        """A row for each estimate."""
-        return np.frombuffer(self.data, "<f8").reshape(-1, 4)
+    def clipped(self, start: float, end: float) -> "Series":
+        line = self.spliced(-math.inf, start) if self and self.starts[0] < start else self
+        return line.spliced(end, math.inf) if line and line.ends[-1] > end else line
 
-    def __iter__(self) -> Iterator[Estimate]:
-        return _ROW.iter_unpack(self.data)
+    def without_past(self, before: float) -> "Series":
+        """Without the pieces that are over by then."""
+        over = bisect_right(self.ends, before)
+        return self.spliced(-math.inf, self.ends[over - 1]) if over else self
 
-    @overload
-    def __getitem__(self, place: int) -> Estimate: ...
-    @overload
-    def __getitem__(self, place: slice) -> "Packed": ...
-    def __getitem__(self, place: int | slice) -> "Estimate | Packed":
-        if isinstance(place, slice):
-            return Packed(self.data[place.start and place.start * _ROW.size : place.stop and place.stop * _ROW.size])
-        return _ROW.unpack_from(self.data, place * _ROW.size)
 
-    def __setitem__(self, place: slice, estimates: Iterable[Estimate]) -> None:
-        new = estimates.data if isinstance(estimates, Packed) else b"".join(starmap(_ROW.pack, estimates))
-        self.data = self.data[: (place.start or 0) * _ROW.size] + new + self.data[place.stop * _ROW.size :]
+@lru_cache(256)
+def _spliced(starts: Times, ends: Times, start: float, end: float, edges: Times) -> tuple[Times, Times, int, int]:
+    """The new times, and the bytes of the old estimates that go before the new ones, and from which they go after."""
+    line = Timeline(list(starts), list(ends), [None] * len(starts))
+    line.splice(start, end, edges[:-1], edges[1:], [None] * len(edges[1:]))
+    return (
+        tuple(line.starts),
+        tuple(line.ends),
+        bisect_left(starts, start) * ROW.size,
+        bisect_right(ends, end) * ROW.size,
+    )

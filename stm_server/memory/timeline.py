@@ -1,59 +1,49 @@
 """A partial function of time that is constant over half-open intervals."""
 
 import math
+from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, Protocol, TypeVar, overload
+from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
 
 
-class Items(Protocol[Item]):
-    """What a timeline needs of a list."""
+class Pieces(ABC, Generic[Item]):
+    """Sorted pieces that do not overlap."""
 
-    def __iter__(self) -> Iterator[Item]: ...
-    @overload
-    def __getitem__(self, place: int, /) -> Item: ...
-    @overload
-    def __getitem__(self, place: slice, /) -> "Items[Item]": ...
-    def __setitem__(self, place: slice, items: Iterable[Item], /) -> None: ...
-
-
-@dataclass(slots=True)
-class Timeline(Generic[Item]):
-    """Sorted pieces that do not overlap. They are kept as parallel lists, so a whole series is one splice."""
-
-    starts: list[float] = field(default_factory=list)
-    ends: list[float] = field(default_factory=list)
-    items: Items[Item] = field(default_factory=list[Any])
+    __slots__ = ()
+    starts: Sequence[float]
+    ends: Sequence[float]
 
     def __bool__(self) -> bool:
         return bool(self.starts)
-
-    def copy(self) -> "Timeline[Item]":
-        return Timeline(self.starts[:], self.ends[:], self.items[:])
 
     def span(self, start: float, end: float) -> tuple[int, int]:
         """The index of the first piece that overlaps [start, end), and one past the last."""
         return bisect_right(self.ends, start), bisect_left(self.starts, end)
 
+    @abstractmethod
     def overlapping(self, start: float = -math.inf, end: float = math.inf) -> Iterator[tuple[float, float, Item]]:
         """The whole pieces that overlap [start, end)."""
-        span = slice(*self.span(start, end))
-        return zip(self.starts[span], self.ends[span], self.items[span], strict=False)
 
     def within(self, start: float, end: float) -> list[tuple[float, float, Item]]:
         """The same pieces, trimmed to [start, end)."""
         return [(a if a > start else start, b if b < end else end, item) for a, b, item in self.overlapping(start, end)]
 
-    def clipped(self, start: float, end: float) -> "Timeline[Item]":
-        """Those as a timeline."""
+
+@dataclass(slots=True)
+class Timeline(Pieces[Item]):
+    """They are kept as parallel lists, so a whole series is one splice."""
+
+    starts: list[float] = field(default_factory=list)
+    ends: list[float] = field(default_factory=list)
+    items: list[Item] = field(default_factory=list)
+
+    def overlapping(self, start: float = -math.inf, end: float = math.inf) -> Iterator[tuple[float, float, Item]]:
         span = slice(*self.span(start, end))
-        line = Timeline(self.starts[span], self.ends[span], self.items[span])
-        if line:
-            line.starts[0], line.ends[-1] = max(line.starts[0], start), min(line.ends[-1], end)
-        return line
+        return zip(self.starts[span], self.ends[span], self.items[span], strict=False)
 
     def matching(self, starts: Sequence[float], ends: Sequence[float]) -> list[Item | None]:
         """For each of these sorted intervals, the item of a piece that is just that. It may miss some, but is fast."""

@@ -13,7 +13,7 @@ from stm_server.memory import fossils, peers, queries
 from stm_server.memory.cascade import Shift, admit, cascade, drop_reads, release, reopen
 from stm_server.memory.forecasting import Spans
 from stm_server.memory.measurements import HOUR, Measurements, end_of
-from stm_server.memory.packed import Packed
+from stm_server.memory.packed import Series, pack_rows
 from stm_server.memory.rules import Verdict, judge_by_counts, judge_by_value, judge_family
 from stm_server.memory.timeline import Timeline
 from stm_server.memory.variable import LoggedRead, instant
@@ -24,7 +24,7 @@ from stm_server.protocol.base import MAX_PROCESSES, Message
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError
 from stm_server.protocol.peers import TakeMeasurements
-from stm_server.protocol.settings import Settings
+from stm_server.protocol.settings import OPAQUE, Settings
 
 _COLLECT_EVERY_S = 300.0
 _REPLY_BYTES = 32 << 20
@@ -70,7 +70,7 @@ _transition.register(peers.mark_peer)
 @_transition.register
 def _configure(call: calls.Configure, world: World) -> replies.WorldState:
     fields = dict(world.settings) | {name: getattr(call, name) for name in call.model_fields_set}
-    opaque = {name: fields.pop(name) for name in ("document", "history")}  # Checking them again would copy them.
+    opaque = {name: fields.pop(name) for name in OPAQUE}
     try:
         settings = Settings(**fields).model_copy(update=opaque)
     except ValidationError as error:
@@ -168,7 +168,7 @@ def _anti_write(call: calls.AntiWrite, world: World) -> replies.Written:
     writer, name, start, end = world.writes.pop(call.id, ("", "", 0.0, 0.0))
     variable = world.peek(name)
     for estimates in (variable.estimates, variable.shown):
-        for a, b, estimate in estimates.by_writer.get(writer, Timeline()).within(start, end):
+        for a, b, estimate in estimates.by_writer.get(writer, Series()).within(start, end):
             if estimate[3] == call.id:
                 estimates.splice(writer, a, b)
     world.cascade += 1
@@ -270,7 +270,7 @@ def _read_family(world: World, key: str, family: str, edges: list[float]) -> dic
 def _write_series(call: calls.WriteSeries, world: World) -> replies.Outcome:
     process = caller_of(call, world)
     world.check_room([*call.values, *call.variables])
-    edges, shifts, series = call.edges, [], _packed(call)
+    edges, shifts, series = tuple(call.edges), [], _packed(call)
     for name in (*series, *sorted(process.writes - series.keys())):
         variable = world.variable(name)
         if name in series:
@@ -290,12 +290,12 @@ def _write_series(call: calls.WriteSeries, world: World) -> replies.Outcome:
     return replies.Outcome(rollbacks=cascade(world, shifts))
 
 
-def _packed(call: calls.WriteSeries) -> dict[str, Packed]:
+def _packed(call: calls.WriteSeries) -> dict[str, bytes]:
     zeros = [0.0] * call.steps
     listed = [list(call.values.values()), [call.spreads.get(name, zeros) for name in call.values]]
     table: Floats = np.array(listed, float).reshape(2, -1, call.steps)
     values, spreads = table if call.table is None else np.concatenate([table, call.table], axis=1)
-    return dict(zip([*call.values, *call.variables], Packed.series(values, spreads, call.weight), strict=True))
+    return dict(zip([*call.values, *call.variables], pack_rows(values, spreads, call.weight), strict=True))
 
 
 @_transition.register

@@ -9,7 +9,7 @@ from functools import partial
 from stm_server.memory.estimates import Estimates
 from stm_server.memory.forecasting import Outlook
 from stm_server.memory.measurements import Measurements
-from stm_server.memory.packed import Estimate
+from stm_server.memory.packed import Estimate, pack
 from stm_server.memory.reading import Kind, Reading
 from stm_server.memory.timeline import Timeline
 from stm_server.protocol.base import View
@@ -97,9 +97,10 @@ class Variable:
         start: float,
         end: float,
         edges: Sequence[float] = (),
-        items: Iterable[Estimate] = (),
+        items: Iterable[Estimate] | bytes = b"",
     ) -> None:
         """Replace a writer's estimates in [start, end). Readers see it at once, unless they await that writer."""
+        edges, items = tuple(edges), items if isinstance(items, bytes) else pack(items)
         self.estimates.splice(writer, start, end, edges, items)
         if self.held and self.before_rollback:
             self.held.start, self.held.end = min(self.held.start, start), max(self.held.end, end)

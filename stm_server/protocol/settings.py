@@ -7,9 +7,23 @@ from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, JsonValue, model_validator
 
-from stm_server.protocol.base import MAX_CELLS, MAX_SPAN, Batch, ByName, Duration, Message, Name, Number, Row, Size
+from stm_server.protocol.base import (
+    MAX_CELLS,
+    MAX_SPAN,
+    MAX_VARIABLES,
+    Batch,
+    ByName,
+    Duration,
+    Message,
+    Name,
+    Number,
+    Row,
+    Size,
+)
 from stm_server.protocol.times import Zone
 
+OPAQUE = ("document", "history")
+"""Settings that may be large and are never looked into. Checking them a second time would only copy them."""
 UNDERCOUNT = 0.4
 """A sensor that counts under this share of each of its neighbours is faulty. An exit before it and an entrance after
 it can explain a half, but hardly less."""
@@ -124,7 +138,7 @@ class Settings(Message):
     cancellation: Literal["settled", "eager"] = "settled"
     rules: ByName[Rule] = {}
     """By variable, or by a prefix that ends in `*`. The longest match applies."""
-    priors: ByName[Prior] = {}
+    priors: Annotated[dict[Name, Prior], Field(max_length=MAX_VARIABLES, fail_fast=True)] = {}
     evidence: Duration = 8.0
     """The log likelihood ratio at which counts prove a change."""
     interval: Annotated[Duration, Field(ge=1)] = 60.0

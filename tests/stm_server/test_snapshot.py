@@ -14,7 +14,7 @@ from stm_server.hosted import HostedWorld
 from stm_server.hub import Hub
 from stm_server.journal import Journal, snapshot
 from stm_server.journal.archive import Selection
-from stm_server.memory.packed import Packed
+from stm_server.memory.packed import Series
 from stm_server.protocol import calls
 from stm_server.protocol.errors import DeniedError, RolledBackError
 from tests.stm_server.busy_world import configure, drive, everything_visible
@@ -41,8 +41,6 @@ DERIVED |= {
 
 def state_of(value):
     """Every field but the caches, found by reflection, so that one that the format forgets shows up."""
-    if isinstance(value, Packed):
-        return list(value)
     if dataclasses.is_dataclass(value):
         names = [f.name for f in dataclasses.fields(value) if f.name[0] != "_" and f.name not in PASSING]
         return {name: state_of(getattr(value, name)) for name in names}
@@ -60,7 +58,7 @@ def state_of(value):
 
 
 def records_in(value):
-    if dataclasses.is_dataclass(value) and not isinstance(value, Packed):
+    if dataclasses.is_dataclass(value) and not isinstance(value, Series):
         yield value
         value = [getattr(value, f.name) for f in dataclasses.fields(value)]
     if isinstance(value, dict | list):
@@ -85,7 +83,7 @@ async def test_every_field_is_stored_and_documented_or_else_derived():
         await drive([hub], part, 25)
         world = hub.world("default")
         fields |= {f.name for record in records_in(world) for f in dataclasses.fields(record) if f.name[0] != "_"}
-        stored |= set(re.findall(r'"(\w+)":', b"".join(snapshot.dump(HostedWorld(world))).decode()))
+        stored |= set(re.findall(r'"(\w+)":', b"".join(snapshot.dump(HostedWorld(world))).decode("latin-1")))
     assert {"held", "truths", "findings", "published", "restores"} <= fields
     fields -= DERIVED | PASSING
     assert fields - stored == set()
