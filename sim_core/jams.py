@@ -26,9 +26,11 @@ _LEAST_FAST_M = 200.0
 """Nobody slows down on a fast road as a matter of course, so this much of it is a jam whatever the delay."""
 _GAP_M = 1000.0
 """A link up to this long does not part two slow ones, if it is fast or nothing is known of it."""
+_STREET_GAP_M = 50.0
+"""Nor does a street that holds only a few vehicles. Drivers leave it empty when they cannot get through."""
 _STANDSTILL_KMH = 1.0
 """Keeps a delay finite."""
-_LULL_S = 300.0
+LULL_S = 300.0
 """A jam that is back within this time is the same one, and one that lasts less is not forecast."""
 
 
@@ -41,10 +43,14 @@ class Stretch(NamedTuple):
     worst: int
     worst_kmh: float
     length_m: float
-    delay_s: float
+    delays_s: tuple[float, ...]
     chance: float
     clears_kmh: float
     """The speed of the worst link at which it would no longer be a jam, if the others sped up alike."""
+
+    @property
+    def delay_s(self) -> float:
+        return sum(self.delays_s)
 
 
 Track = dict[int, Stretch]
@@ -101,7 +107,7 @@ class JamFinder:
         slow = chance >= POSSIBLE
         after, before = np.zeros((2, len(slow)), bool)
         after[self._targets[slow[self._sources]]] = before[self._sources[slow[self._targets]]] = True
-        gaps = after & before & (self._length_m <= _GAP_M) & (self._fast | np.isnan(speeds_kmh))
+        gaps = after & before & (self._length_m <= np.where(self._fast | np.isnan(speeds_kmh), _GAP_M, _STREET_GAP_M))
         delays_s = self.delays_s(speeds_kmh)
         groups = self._groups(set(np.flatnonzero(slow | gaps).tolist()))
         return [found for group in groups if (found := self._stretch(group, speeds_kmh, delays_s, chance))]
@@ -135,7 +141,16 @@ class JamFinder:
             faster = (free_s + delay_s) / (free_s + least_s)
             clears_kmh = min(clears_kmh, float(worst_kmh * faster))
         links = frozenset((*core, *route))
-        return Stretch(links, tuple(route), worst, worst_kmh, float(length_m.sum()), delay_s, best, clears_kmh)
+        return Stretch(
+            links,
+            tuple(route),
+            worst,
+            worst_kmh,
+            float(length_m.sum()),
+            tuple(delays_s[route].tolist()),
+            best,
+            clears_kmh,
+        )
 
     def _route(self, through: int, left: set[int], delays_s: Floats) -> list[int]:
         """At each fork, by the link with more delay."""
@@ -156,9 +171,10 @@ def follow(intervals: Sequence[Sequence[Stretch]], step_s: float) -> list[Track]
         heirs: set[Stretch] = set()
         kin: set[Stretch] = set()
         for track in tracks:
-            if not track or number - (last := max(track)) > lull(step_s):
+            if not track or number - max(track) > lull(step_s):
                 continue
-            if parts := [stretch for stretch in stretches if stretch.links & track[last].links]:
+            footprint = frozenset().union(*(stretch.links for stretch in track.values()))
+            if parts := [stretch for stretch in stretches if stretch.links & footprint]:
                 kin.update(parts)
                 track[number] = heir = max(parts, key=lambda stretch: stretch.delay_s)
                 if heir in heirs and 0 not in track:
@@ -171,7 +187,7 @@ def follow(intervals: Sequence[Sequence[Stretch]], step_s: float) -> list[Track]
 
 def lull(step_s: float) -> int:
     """How many intervals in a row without a jam end it."""
-    return math.ceil(_LULL_S / step_s)
+    return math.ceil(LULL_S / step_s)
 
 
 def _likely_part(track: Track) -> Track:

@@ -3,9 +3,9 @@
 Each function lets other requests have their turn between slices of its work.
 """
 
-import asyncio
 import math
 from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -15,13 +15,11 @@ from adhocsim.web.controls import posted
 from sim_core.jams import Floats
 from sim_core.network import Link, Network
 from sim_core.network.controls import Closure
+from stm_server.hosting.slices import slices
 from stm_server.hub import Hub
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import Message, View
 from stm_server.protocol.errors import InvalidError
-
-_SLICE_CELLS = 2_000
-"""A few milliseconds of work."""
 
 
 class Grid(NamedTuple):
@@ -42,18 +40,20 @@ class Grid(NamedTuple):
     def before(self, steps: int) -> Self:
         return self._replace(start=self.start - steps * self.step, steps=steps)
 
+    @property
+    def end(self) -> float:
+        return self.time(self.steps)
+
     def time(self, number: int) -> float:
         return self.start + number * self.step
 
 
 async def table(hub: Hub, world: str, quantity: str, links: Sequence[Link], grid: Grid, view: View = "all") -> Floats:
-    names, size = [f"{quantity}:{link.id}" for link in links], max(_SLICE_CELLS // grid.steps, 1)
-    found = np.empty((len(names), grid.steps))
-    for first in range(0, len(names), size):
-        call = calls.GetTable(variables=names[first : first + size], view=view, **grid._asdict())
-        found[first : first + size] = np.array(list((await hub.call(world, call)).values.values()), float)
-        await asyncio.sleep(0)
-    return found
+    rows: list[Floats] = []
+    async for some in slices(links):
+        call = calls.GetTable(variables=_names(quantity, some), view=view, **grid._asdict())
+        rows += list(np.array(list((await hub.call(world, call)).values.values()), float))
+    return np.array(rows).reshape(len(links), grid.steps)
 
 
 class Forecasts(NamedTuple):
@@ -66,17 +66,38 @@ class Forecasts(NamedTuple):
 
 async def forecasts(hub: Hub, world: str, quantity: str, links: Sequence[Link], grid: Grid) -> Forecasts:
     """Unlike a table, these blend the simulators with the outlooks, and begin with the interval under way."""
-    found = np.full((len(Forecasts._fields), len(links), grid.steps), np.nan)
-    for number, link in enumerate(links):
-        rows = (await hub.call(world, calls.GetForecast(variable=f"{quantity}:{link.id}"))).items
-        rows = [row for row in rows if grid.start <= row.start < grid.time(grid.steps) and row.value is not None]
-        steps = np.array([(row.start - grid.start) // grid.step for row in rows], np.intp)
-        counts = np.bincount(steps, minlength=grid.steps)
-        for field, name in enumerate(Forecasts._fields):
-            sums = np.bincount(steps, [getattr(row, name) for row in rows], grid.steps)
-            np.divide(sums, counts, out=found[field, number], where=counts > 0)
-        await asyncio.sleep(0)
-    return Forecasts(*found)
+    sums, counts = np.zeros((len(links), grid.steps, len(Forecasts._fields))), np.zeros((len(links), grid.steps, 1))
+    numbers = {name: number for number, name in enumerate(_names(quantity, links))}
+    async for some in slices(list(numbers)):
+        rows = (await hub.call(world, calls.GetForecast(variables=list(some)))).items
+        if rows := [row for row in rows if grid.start <= row.start < grid.end and row.value is not None]:
+            cells = (
+                [numbers[row.variable] for row in rows],
+                [int((row.start - grid.start) // grid.step) for row in rows],
+            )
+            np.add.at(sums, cells, list(map(attrgetter(*Forecasts._fields), rows)))
+            np.add.at(counts, cells, 1)
+    return Forecasts(*np.moveaxis(sums / np.where(counts, counts, np.nan), 2, 0))
+
+
+def _names(quantity: str, links: Sequence[Link]) -> list[str]:
+    return [f"{quantity}:{link.id}" for link in links]
+
+
+async def expected(hub: Hub, world: str, quantity: str, links: Sequence[Link], grid: Grid) -> Floats:
+    """The past, and then the forecast. That costs far more than a table, and differs only where there is an outlook."""
+    values = await table(hub, world, quantity, links, grid)
+    if grid.end > (now := hub.world(world).now):
+        blended = await with_outlook(hub, world, quantity, links, grid._replace(start=now, steps=1))
+        found = (await forecasts(hub, world, quantity, [links[number] for number in blended], grid)).value
+        values[blended] = np.where(np.isnan(found), values[blended], found)
+    return values
+
+
+async def with_outlook(hub: Hub, world: str, quantity: str, links: Sequence[Link], grid: Grid) -> list[int]:
+    """The numbers of the links of which something is expected without any simulator."""
+    outlooks = await table(hub, world, quantity, links, grid, "sensors")
+    return [number for number, unknown in enumerate(np.isnan(outlooks).all(axis=1)) if not unknown]
 
 
 def check_known(field: str, time: float, state: replies.WorldState) -> None:

@@ -2,16 +2,21 @@
 
 import mimetypes
 from pathlib import Path
+from typing import Annotated, Literal
 
-from fastapi import FastAPI, Response
+from fastapi import FastAPI, Query, Response
 from fastapi.staticfiles import StaticFiles
+from pydantic import Field
+from pydantic_core import to_json
 from starlette.types import Scope
 
-from adhocsim.web.networks import Networks
+from adhocsim.web.conditions import Grid, expected
+from adhocsim.web.networks import LONGEST_ROUTE, Networks, find_route
 from stm_server.http.routes import World
 from stm_server.hub import Hub
 from stm_server.protocol import calls, replies
-from stm_server.protocol.base import Message
+from stm_server.protocol.base import MAX_CELLS, Message, Moment, Name
+from stm_server.protocol.errors import LimitError
 
 _STATIC = Path(__file__).with_name("static")
 _POLICY = (
@@ -28,6 +33,15 @@ class _Inventory(Message):
     """Those that belong to no link."""
     standing: list[replies.Measurement]
     """Stated values that have not ended, which the form offers to take back."""
+
+
+class _Colours(Message):
+    quantity: Literal["flow", "speed", "queue"]
+    link: Annotated[list[Name], Field(max_length=LONGEST_ROUTE)] = []
+    """Those of a route. By default, all."""
+    start: Moment
+    step: Annotated[Moment, Field(ge=1)]
+    steps: calls.Steps = 1
 
 
 class _Assets(StaticFiles):
@@ -63,6 +77,18 @@ def mount(app: FastAPI, hub: Hub, networks: Networks) -> None:
             if item.count is None and (item.end is None or item.end > state.now)
         ]
         return _Inventory(variables=names[:_MOST_LISTED], standing=standing[-_MOST_LISTED:])
+
+    @app.get("/v1/worlds/{world}/colours", include_in_schema=False)
+    async def colours(world: World, query: Annotated[_Colours, Query()]) -> Response:
+        """As a table, but with the blended forecast. The memory's own holds what the simulators alone say."""
+        network = await networks.need(world)
+        links = find_route(network, query.link) if query.link else network.links
+        if len(links) * query.steps > MAX_CELLS:
+            raise LimitError(f"a table holds at most {MAX_CELLS} values")
+        values = await expected(hub, world, query.quantity, links, Grid(query.start, query.step, query.steps))
+        names = (f"{query.quantity}:{link.id}" for link in links)
+        table = {"values": dict(zip(names, values.round(1).tolist(), strict=True))}
+        return Response(to_json(table, inf_nan_mode="null"), media_type="application/json")
 
 
 def _page(name: str) -> Response:

@@ -58,7 +58,7 @@ def routes(hub: Hub, networks: Networks) -> APIRouter:
             columns[quantity] = np.where(np.isnan(value), columns[quantity], value)
             columns |= {f"{quantity}_low": low, f"{quantity}_high": high}
         closed = conditions.closed_at(time, await conditions.restrictions(hub, world, network))
-        head = {"type": "FeatureCollection", "name": world, "start": grid.start, "end": grid.time(1)}
+        head = {"type": "FeatureCollection", "name": world, "start": grid.start, "end": grid.end}
         head |= {} if network.projection else _UNPLACED
         try:
             return _GeoJson(await asyncio.to_thread(_text, head, _features(network, columns, closed)))

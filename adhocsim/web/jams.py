@@ -16,7 +16,7 @@ from pydantic import ConfigDict
 from adhocsim.web import conditions
 from adhocsim.web.conditions import Grid, Restriction
 from adhocsim.web.networks import Networks
-from sim_core.jams import Floats, JamFinder, Stretch, Track, follow, is_present, lasted, lull
+from sim_core.jams import LULL_S, Floats, JamFinder, Stretch, Track, follow, is_present, lasted, lull
 from sim_core.network import Link, Network
 from sim_core.network.naming import Gazetteer
 from stm_server.forecasting.outlook import NORMAL_WIDTH
@@ -50,13 +50,14 @@ class Jam(Message):
     model_config = ConfigDict(use_attribute_docstrings=True)
 
     street: str
-    """Its name, or else the ids of its first and last links."""
+    """Its name, or that of the street which it leads to, or else the ids of its first and last links."""
     whereabouts: str
     state: Literal["present", "forecast"]
     route: list[str]
     """The way through it, from tail to head."""
     links: list[str]
     """Those of the route, and the side roads that it blocks."""
+    worst_link: str
     length_m: float
     delay_s: float
     """What a vehicle loses along the route, against free speed."""
@@ -67,6 +68,7 @@ class Jam(Message):
     end: float | None
     """Null if it outlasts the horizon."""
     probability: float
+    """1 only if the detectors show it."""
     worst: Extent
     """From now on."""
     usual: bool | None
@@ -75,6 +77,10 @@ class Jam(Message):
     cause: Restriction | None
     """An incident or a closure in it, or just ahead of it."""
     stale: bool
+
+    @property
+    def is_fleeting(self) -> bool:
+        return self.probability < 1 and self.end is not None and self.end - self.start < LULL_S
 
     def overlap(self, other: "Jam") -> int:
         return len(set(self.links).intersection(other.links))
@@ -89,7 +95,8 @@ class Jams(Message):
     model_config = ConfigDict(use_attribute_docstrings=True)
 
     issued_at: float
-    horizon_end: float
+    end: float
+    """Of the horizon."""
     items: list[Jam]
     """The present ones and then the others, each with the longest delay first."""
     restrictions: list[NamedRestriction]
@@ -109,7 +116,7 @@ class _Roads:
 class _Listing:
     roads: _Roads
     news: object
-    """What the world had last announced, alerts aside."""
+    """The interval under way, and the last event other than an alert or a tick of the clock."""
     jams: Jams
 
 
@@ -124,17 +131,20 @@ class JamBoard:
     async def jams(self, world: str) -> Jams:
         network = await self._networks.need(world)
         async with self._turns[world]:
-            news = next((event for event in reversed(self._hub.world(world).events) if event.kind != "alert"), None)
+            memory = self._hub.world(world)
+            events = (event for event in reversed(memory.events) if event.kind not in ("alert", "clock"))
+            news = memory.now // memory.settings.interval, next(events, None)
             last = self._listings.get(world)
             if last and last.roads.network is not network:
                 last = None
-            if not (last and last.news is news):
+            if not (last and last.news == news):
                 roads = last.roads if last else await asyncio.to_thread(_Roads, network)
                 state = await self._hub.call(world, calls.GetWorld())
-                jams = await _Survey(self._hub, state, roads).jams(last.jams.items if last else [])
+                jams = await _Survey(self._hub, state, roads).jams(last.jams if last else None)
                 last, alive = _Listing(roads, news, jams), self._hub.worlds
                 self._listings = {name: kept for name, kept in self._listings.items() if name in alive} | {world: last}
-            return last.jams
+            restrictions = [item for item in last.jams.restrictions if item.end is None or item.end > memory.now]
+            return last.jams.model_copy(update={"restrictions": restrictions})
 
     async def hindsight(self, world: str, jam: Jam, since: float) -> Hindsight:
         """What the past now says of a jam that has left the list: a rollback may have rewritten it."""
@@ -152,15 +162,16 @@ class _Survey:
         self._links, self._finder = roads.network.links, roads.finder
         self._grid = Grid.ahead(state, _MOST_STEPS)
 
-    async def jams(self, earlier: list[Jam]) -> Jams:
+    async def jams(self, earlier: Jams | None) -> Jams:
         grid, names, network = self._grid, self._roads.names, self._roads.network
         speeds, chances = await self._speeds_and_chances()
         tracks = await asyncio.to_thread(self._tracks, speeds, chances)
         restrictions = await conditions.restrictions(self._hub, self._state.name, network)
+        jams = [await self._jam(track, chances, restrictions, earlier) for track in tracks]
         return Jams(
             issued_at=self._state.now,
-            horizon_end=grid.time(grid.steps),
-            items=[await self._jam(track, chances, restrictions, earlier) for track in tracks],
+            end=grid.end,
+            items=[jam for jam in jams if not jam.is_fleeting],
             restrictions=[
                 NamedRestriction(**dict(item), street=names.street(route), whereabouts=names.whereabouts(route))
                 for item in restrictions
@@ -170,14 +181,11 @@ class _Survey:
         )
 
     async def _speeds_and_chances(self) -> tuple[Floats, Floats]:
-        """A blend costs far more than a table, and differs from it only where there is an outlook."""
         hub, world, grid = self._hub, self._state.name, self._grid
-        speeds = await conditions.table(hub, world, "speed", self._links, grid)
-        outlooks = await conditions.table(hub, world, "speed", self._links, grid._replace(steps=1), "sensors")
-        blended, chances = np.flatnonzero(~np.isnan(outlooks[:, 0])), np.full_like(speeds, np.nan)
-        for quantity, values in (("speed", speeds), ("jam", chances)):
-            found = (await conditions.forecasts(hub, world, quantity, self._some(blended), grid)).value
-            values[blended] = np.where(np.isnan(found), values[blended], found)
+        speeds = await conditions.expected(hub, world, "speed", self._links, grid)
+        stated = await conditions.with_outlook(hub, world, "jam", self._links, grid._replace(steps=1))
+        chances = np.full_like(speeds, np.nan)
+        chances[stated] = (await conditions.forecasts(hub, world, "jam", self._some(stated), grid)).value
         return speeds, chances
 
     def _tracks(self, speeds: Floats, chances: Floats) -> list[Track]:
@@ -185,15 +193,16 @@ class _Survey:
         tracks = follow(list(map(self._finder.stretches, steadied.T, chances.T)), self._grid.step)
         return sorted(tracks, key=lambda track: (not is_present(track), -track[_shown(track)].delay_s))[:_MOST_JAMS]
 
-    async def _jam(self, track: Track, chances: Floats, restrictions: list[Restriction], earlier: list[Jam]) -> Jam:
+    async def _jam(self, track: Track, chances: Floats, restrictions: list[Restriction], earlier: Jams | None) -> Jam:
         grid, names, number = self._grid, self._roads.names, _shown(track)
         stretch, present, last = track[number], is_present(track), max(track)
         route, links = self._some(stretch.route), {link.id for link in self._some(stretch.links)}
         start, began_earlier = await self._start(stretch) if present else (grid.time(min(track)), False)
-        for known in earlier if began_earlier else ():
+        for known in earlier.items if present and earlier and start <= earlier.issued_at else ():
+            # It may have begun on other links, or longer ago than the memory reaches.
             if known.state == "present" and known.start < start and links.intersection(known.links):
                 start, began_earlier = known.start, known.began_earlier
-        usual_delay_s = await self._usual_delay_s(stretch, grid.time(number))
+        usual, usual_delay_s = await self._usual(stretch, grid.time(number))
         probability, stale = await self._probability(track, chances)
         near = links | {link.id for link in self._some(self._finder.ahead[stretch.route[-1]])}
         causes = (
@@ -205,13 +214,14 @@ class _Survey:
             state="present" if present else "forecast",
             route=[link.id for link in route],
             links=sorted(links),
+            worst_link=self._links[stretch.worst].id,
             **self._extent(track, number).model_dump(exclude={"time"}),
             start=start,
             began_earlier=began_earlier,
             end=grid.time(last + 1) if last + 1 < grid.steps else None,
-            probability=round(1.0 if present and await self._is_measured(stretch) else probability, 2),
+            probability=1 if present and await self._is_measured(stretch) else min(round(probability, 2), 0.99),
             worst=self._extent(track, _worst(track)),
-            usual=None if usual_delay_s is None else usual_delay_s >= _USUAL_SHARE * stretch.delay_s,
+            usual=usual,
             usual_delay_s=usual_delay_s,
             cause=min(causes, key=lambda item: item.open_share, default=None),
             stale=stale,
@@ -245,18 +255,21 @@ class _Survey:
         speeds = await conditions.table(self._hub, self._state.name, "speed", self._some(links), past)
         return past, speeds, self._finder.looking_back(links, speeds, past.step)
 
-    async def _usual_delay_s(self, stretch: Stretch, time: float) -> float | None:
-        at = self._grid._replace(start=time, steps=1)
-        usual = (await conditions.table(self._hub, self._state.name, "speed", self._some(stretch.route), at, "usual"))[
-            :, 0
-        ]
-        return None if np.isnan(usual).all() else round(float(self._finder.delays_s(usual, list(stretch.route)).sum()))
+    async def _usual(self, stretch: Stretch, time: float) -> tuple[bool | None, float | None]:
+        """Whether it is usual, and the usual delay. Both go by those of its links that have a history."""
+        route, at = list(stretch.route), self._grid._replace(start=time, steps=1)
+        usual_kmh = (await conditions.table(self._hub, self._state.name, "speed", self._some(route), at, "usual"))[:, 0]
+        if not (known := ~np.isnan(usual_kmh)).any():
+            return None, None
+        usual_s = float(self._finder.delays_s(usual_kmh, route).sum())
+        return bool(usual_s >= _USUAL_SHARE * np.dot(known, stretch.delays_s)), round(usual_s)
 
     async def _is_measured(self, stretch: Stretch) -> bool:
-        """Whether a detector has seen one of its links slow, in this interval or the last."""
-        links, lately = sorted(stretch.links), self._grid.before(1)._replace(steps=2)
+        """Whether the detectors alone show a jam on its links, in this interval or the last."""
+        links, steps = sorted(stretch.links), lull(self._grid.step)
+        lately = self._grid.before(steps)._replace(steps=steps + 1)
         speeds = await conditions.table(self._hub, self._state.name, "speed", self._some(links), lately, "measured")
-        return bool((speeds < self._finder.level_kmh[links, None]).any())
+        return any(islice(self._finder.looking_back(links, speeds, lately.step), 2))
 
     async def _probability(self, track: Track, chances: Floats) -> tuple[float, bool]:
         """That it is a jam when it is at its worst, or now. Also whether that rests on stale estimates."""

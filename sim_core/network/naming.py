@@ -8,27 +8,42 @@ from sim_core.network.model import Link, Network
 from sim_core.network.places import line_of
 
 _HEADINGS = ("northbound", "eastbound", "southbound", "westbound")
+_APPROACH = "Approach to "
+_MOST_UNNAMED = 8
+"""Links to follow in search of a name."""
 
 
 class Gazetteer:
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._detectors = {detector.link: detector.id for detector in reversed(network.detectors)}
+        self._detectors = {
+            detector.link: detector.id for detector in reversed(network.detectors) if detector.id != detector.link
+        }
         self._streets_at: defaultdict[str, set[str]] = defaultdict(set)
         for link in network.links:
             for node in (link.source, link.target) if link.name else ():
                 self._streets_at[node].add(link.name)
 
     def street(self, route: Sequence[Link]) -> str:
-        """The name that most of it has, or else the ids of its first and last links."""
+        """The name that most of it has, or else the street that it leads to, or else its first and last links."""
         metres: Counter[str] = Counter()
         for link in route:
             metres[link.name] += math.ceil(link.length_m) if link.name else 0
-        return metres.most_common(1)[0][0] or " to ".join(dict.fromkeys((route[0].id, route[-1].id)))
+        ids = " to ".join(dict.fromkeys((route[0].id, route[-1].id)))
+        return metres.most_common(1)[0][0] or self._approach(route[-1]) or ids
+
+    def _approach(self, link: Link) -> str:
+        """Slip roads and turning lanes have no name of their own."""
+        for _ in range(_MOST_UNNAMED):
+            if not (turns := self._network.turns_from[link.id]):
+                break
+            if name := (link := self._network.link[max(turns, key=lambda turn: turn.share).target]).name:
+                return f"{_APPROACH}{name}"
+        return ""
 
     def whereabouts(self, route: Sequence[Link]) -> str:
         """Such as "eastbound, from Mill Lane to High Street". Detectors stand in for cross streets."""
-        street = self.street(route)
+        street = self.street(route).removeprefix(_APPROACH)
         tail, head = (
             min(self._streets_at.get(node, set()) - {street}, default="")
             for node in (route[0].source, route[-1].target)
@@ -39,7 +54,7 @@ class Gazetteer:
         elif len(detectors) > 1:
             span = f"detectors {detectors[0]} to {detectors[-1]}"
         else:
-            span = f"at detector {detectors[0]}" if detectors and detectors[0] != street else ""
+            span = f"at detector {detectors[0]}" if detectors else ""
         return ", ".join(filter(None, (self._heading(route), span)))
 
     def _heading(self, route: Sequence[Link]) -> str:

@@ -69,7 +69,7 @@ async def test_rollbacks_that_move_a_jam_do_not_repeat_its_alert_and_one_that_ca
     await roads.predict({"eb4": [100] * 10 + [20]})
     assert await review() == ["raised"]
     [alert] = (await roads.call("GET", "/alerts"))["items"]
-    assert alert["text"] == "Jam expected on eb4 in 10 min, 100% likely: 0.6 km, 1 min of delay."
+    assert alert["text"] == "Jam expected on eb4 in 10 min, 99% likely: 600 m, 1 min of delay."
     for speeds in ({"eb4": [100] * 15 + [55]}, {"eb3": [100, 10], "eb4": [100, 10]}, {"eb3": [100, 10]}):
         await roads.predict(speeds)
         assert await review() == []
@@ -87,6 +87,27 @@ async def test_a_jam_that_comes_and_goes_is_raised_updated_and_after_a_lull_clea
         await roads.predict({"eb4": [100] * 4 + [20] * 6 + [100]})
         told += [(minute, state) for state in await review()]
     assert told == [(0, "raised"), (4, "updated"), (16, "cleared")]
+
+
+async def test_a_jam_that_each_rollback_brings_or_cancels_is_raised_again_only_once_it_stays():
+    roads = await Roads.of(hub := Hub())
+    review, told = reviewer(hub), []
+    for minute, kmh in enumerate([20, 100] * 3 + [20] * 6):
+        await roads.call("PUT", "/clock", now=60 * minute)
+        await roads.predict({"eb4": [100] * 20 + [kmh]})
+        told += [(minute, state) for state in await review()]
+    assert told == [(0, "raised"), (1, "withdrawn"), (11, "raised")]
+
+
+async def test_a_feed_that_stops_is_raised_once_and_cleared_when_it_is_back():
+    roads = await Roads.of(hub := Hub())
+    review, told = reviewer(hub), []
+    for minute in (1, 2, 3, 30, 31, 32):
+        await roads.call("PUT", "/clock", now=(now := 60 * minute))
+        if minute not in (30, 31):
+            await roads.call("POST", "/measurements", variable="flow:eb0", count=9, start=now - 60, end=now)
+        told += [(minute, state) for state in await review()]
+    assert told == [(30, "raised"), (32, "cleared")]
 
 
 async def test_a_jam_whose_reading_is_taken_back_is_withdrawn_not_cleared():
