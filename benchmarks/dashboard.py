@@ -75,9 +75,10 @@ def injection(server: str, browser: Any, repeats: int) -> None:
             settled.append(1000 * (time.perf_counter() - began))
             take_back()
         with browser.new_page(viewport=_WINDOW) as page:
-            page.goto(world.page_url)
+            page.goto(world.rollbacks_url)
+            page.locator("#quantities").get_by_text("flow").click()
             page.locator("#link").fill("eb10")
-            page.locator("[name=target]").fill("eb0")
+            rig.inject(page, "eb0", 500)
             for _ in range(repeats):
                 page.wait_for_timeout(1500)
                 seen.append(page.evaluate(_INJECT))

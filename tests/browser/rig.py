@@ -42,12 +42,32 @@ def serving(*arguments, port=0):
         yield child.stdout.readline().strip().removeprefix(LISTENING)
 
 
+def set_hidden(page, *, hidden):
+    """A headless browser shows all its tabs."""
+    page.evaluate(
+        """(value) => {
+            Object.defineProperty(document, "hidden", { value, configurable: true });
+            document.dispatchEvent(new Event("visibilitychange"));
+        }""",
+        hidden,
+    )
+
+
+def inject(page, target, value):
+    """Fill the form in for a value with no end, without sending it."""
+    page.locator("[name=target]").fill(target)
+    page.get_by_label("Value").fill(str(value))
+    page.get_by_label("No end:").check()
+    return page.get_by_role("button", name="Inject")
+
+
 class World:
     """Plays the clients and the real world by hand."""
 
     def __init__(self, server, name="default", **settings):
         self.server, self.name = server, name
         self.page_url = f"{server}/?world={name}"
+        self.rollbacks_url = f"{self.page_url}#rollbacks"
         self._serial = 0
         self.call("PUT", "", **{"lease": 3600, "settle_deadline": 3600} | settings)
 

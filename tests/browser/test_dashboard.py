@@ -40,15 +40,14 @@ def test_an_injection_rolls_back_the_west_then_the_east_and_moves_the_forecast(s
     world = rig.World.of_scenario(server, "influx", "influx")
     with rig.command("fleet", server, "--world", "influx"):
         world.settle(processes=20)
-        page = visit(world.page_url)
+        page = visit(world.rollbacks_url)
+        page.locator("#quantities").get_by_text("flow").click()
         page.locator("#link").fill("eb10")
         expect(page.locator("#variable-title")).to_have_text("Forecast of flow:eb10")
         expect(page.locator(".lane")).to_have_count(20)
         assert forecast_shown(page) < 150
 
-        page.locator("[name=target]").fill("eb0")
-        page.get_by_label("Value").fill("500")
-        page.get_by_role("button", name="Inject").click()
+        rig.inject(page, "eb0", 500).click()
         expect(page.locator("#outcome")).to_contain_text("rolled back 10 clients")
         expect(page.locator(".rollback.peer[data-process=client-20]").first).to_be_visible()
         world.settle(processes=20)
@@ -77,14 +76,13 @@ def test_a_world_without_roads_gets_the_chart_the_timeline_the_form_and_scores(s
     for minute in range(1, 4):
         world.call("PUT", "/clock", now=60 * minute)
         world.call("POST", "/measurements", variable="level:weir", value=2.75, start=60 * minute - 60, end=60 * minute)
-    page = visit(world.page_url)
+    page = visit(world.rollbacks_url)
     page.get_by_label("Variable", exact=True).first.select_option("level:mouth")
     expect(page.locator("#variable-summary b")).to_have_text("1.5")
     expect(page.locator("#scores tbody tr").first.locator("td")).to_contain_text(["level", "1 min", "0.25"])
     expect(page.locator("#map-panel")).to_be_hidden()
 
-    page.locator("[name=target]").fill("rain:hill")
-    page.get_by_role("button", name="Inject").click()
+    rig.inject(page, "rain:hill", 500).click()
     expect(page.locator("#settling")).to_have_text("The cascade is waiting for upper")
     expect(page.locator("#status")).to_have_text("Settling")
     expect(page.locator(".sentence")).to_contain_text("rain:hill as no data, but measurements made it 500")
@@ -99,10 +97,10 @@ def test_names_with_markup_stay_text_on_the_page_and_in_the_command(server, visi
     network = json.loads(motorway().model_dump_json().replace('"eb0"', json.dumps(MARKUP)))
     world = with_roads(server, "markup", network, title=MARKUP)
     world.publish(MARKUP, {f"speed:{MARKUP}": 80}, reads=[f"flow:{MARKUP}"])
-    page = visit(world.page_url)
+    page = visit(world.rollbacks_url)
     expect(page.locator("h1")).to_have_text(MARKUP)
-    expect(page.locator("#variable-title")).to_have_text(f"Forecast of flow:{MARKUP}")
-    page.get_by_role("button", name="Inject").click()
+    expect(page.locator("#variable-title")).to_have_text(f"Forecast of speed:{MARKUP}")
+    rig.inject(page, MARKUP, 500).click()
     for place in (".sentence", "#standing", "#settling", "#route-title", ".lane title"):
         expect(page.locator(place)).to_contain_text(MARKUP)
     assert page.locator("img").count() == 0
@@ -116,7 +114,7 @@ def test_everything_works_from_the_keyboard(server, visit):
     for name in ("first", "second"):
         world.publish(name, {"speed:eb3": 50}, reads=["capacity:eb3"])
     world.call("PUT", "/clock", speed=60)
-    page = visit(world.page_url)
+    page = visit(world.rollbacks_url)
     expect(page.locator("#travel-time")).to_contain_text("6.6 km")
 
     def tab_to(selector, *keys):
@@ -129,8 +127,9 @@ def test_everything_works_from_the_keyboard(server, visit):
     tab_to("#pause", "Enter")
     expect(page.locator("#status")).to_have_text("Paused")
     assert world.call("GET", "")["speed"] == 0
-    tab_to("#quantities input", "ArrowRight")
-    expect(page.locator("#map-legend")).to_contain_text("standstill")
+    for key, legend in (("ArrowRight", "veh/h"), ("ArrowLeft", "standstill")):
+        tab_to("#quantities input", key)
+        expect(page.locator("#map-legend")).to_contain_text(legend)
     for key in ("+", "ArrowLeft"):
         before = picture(page, "#map")
         tab_to(".map-view", key)
@@ -140,7 +139,8 @@ def test_everything_works_from_the_keyboard(server, visit):
     tab_to("#link", *"eb3")
     expect(page.locator("#variable-summary b")).to_have_text("50 km/h")
     tab_to("#kinds input", "ArrowRight")
-    tab_to("[name=amount]", "Enter")
+    tab_to("[name=amount]", "1")
+    tab_to("[name=lasts]", "9", "Enter")
     expect(page.locator("#standing")).to_contain_text(
         f"capacity:eb3 is {motorway().link['eb3'].saturation_vph / 2:,.0f} veh/h"
     )
@@ -155,7 +155,7 @@ def test_everything_works_from_the_keyboard(server, visit):
 def test_a_phone_shows_every_panel_without_scrolling_sideways(server, visit):
     world = with_roads(server, "phone")
     world.publish("a-client-with-a-name-that-is-far-too-long-for-a-phone", {"speed:eb0": 50, "flow:eb0": 900})
-    page = visit(world.page_url)
+    page = visit(world.rollbacks_url)
     page.set_viewport_size({"width": 340, "height": 700})
     page.reload()
     for drawing in ("#map canvas", "#chart canvas", "#time-space canvas", ".timeline svg", "#inject"):
@@ -168,11 +168,11 @@ def test_a_phone_shows_every_panel_without_scrolling_sideways(server, visit):
 def test_the_slider_and_a_click_work_on_five_thousand_links(server, visit):
     network = grid(35)
     world = with_roads(server, "city", network.model_dump(mode="json"))
-    world.publish("all", {f"flow:{link.id}": 300 for link in network.links}, steps=2)
-    page = visit(world.page_url)
-    expect(page.locator("#variable-summary b")).to_have_text("300 veh/h")
+    world.publish("all", {f"speed:{link.id}": 40 for link in network.links}, steps=2)
+    page = visit(world.rollbacks_url)
+    expect(page.locator("#variable-summary b")).to_have_text("40 km/h")
     page.locator("#map .map-view").hover()
-    expect(page.locator("#map .map-view .tip")).to_contain_text("300 veh/h (simulated)")
+    expect(page.locator("#map .map-view .tip")).to_contain_text("40 km/h (simulated)")
     page.locator("#map .map-view").click()
     expect(page.locator("#link")).to_have_value(re.compile(r"^..1[78]\.1[78]$"))
     page.locator("#when").fill("5")
@@ -195,7 +195,7 @@ def test_colours_only_darken_so_that_they_can_be_told_apart_without_hue(server, 
 
 def test_a_flood_of_events_costs_the_server_one_request_at_a_time_and_a_hidden_tab_none(server, visit):
     world = with_roads(server, "flood")
-    page = visit(world.page_url)
+    page = visit(world.rollbacks_url)
     expect(page.locator("#status")).to_have_text("Live")
     page.evaluate("""() => {
         const [plain, open] = [window.fetch, new Set()];
@@ -213,18 +213,19 @@ def test_a_flood_of_events_costs_the_server_one_request_at_a_time_and_a_hidden_t
     expect(page.locator("#seconds")).to_have_text("t = 100 s")
     assert page.evaluate("overlaps") == 0
 
-    asked = page.evaluate("Object.defineProperty(document, 'hidden', { value: true, configurable: true }), asked")
+    rig.set_hidden(page, hidden=True)
+    asked = page.evaluate("asked")
     world.call("PUT", "/clock", now=200)
     page.wait_for_timeout(700)
     assert page.evaluate("asked") == asked > 0
-    page.evaluate("delete document.hidden; document.dispatchEvent(new Event('visibilitychange'))")
+    rig.set_hidden(page, hidden=False)
     expect(page.locator("#seconds")).to_have_text("t = 200 s")
 
 
 def test_a_clock_that_stops_is_called_stale(server, visit):
     world = with_roads(server, "stopped")
     world.call("PUT", "/clock", now=60, speed=60)
-    page = visit(world.page_url)
+    page = visit(world.rollbacks_url)
     expect(page.locator("#status")).to_have_text("Live")
     page.evaluate("() => { const later = performance.now() + 20_000; performance.now = () => later; }")
     expect(page.locator("#status")).to_have_text("Stale")
@@ -239,6 +240,7 @@ def test_a_world_that_does_not_exist_yet_appears_when_it_does(server, visit):
     rig.World(server, "later")
     expect(page.locator("#status")).to_have_text("Empty")
     with_roads(server, "later")
+    page.get_by_role("link", name="Rollbacks").click()
     expect(page.locator("#map canvas")).to_be_visible()
     expect(page.locator("#timeline")).to_contain_text("No client has joined")
 
@@ -272,8 +274,7 @@ def test_it_asks_for_a_token_and_keeps_it_for_the_tab(visit, tmp_path):
             page.keyboard.press("Enter")
             expect(page.locator(place)).to_contain_text(text)
         page.reload()
-        page.locator("[name=target]").fill("rain")
-        page.get_by_role("button", name="Inject").click()
+        rig.inject(page, "rain", 1).click()
         expect(page.locator("#outcome")).to_contain_text("needs the role sensor")
         expect(page.locator("#curl")).to_contain_text("$ADHOCSIM_TOKEN")
         assert secret not in page.content()

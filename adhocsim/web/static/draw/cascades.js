@@ -22,8 +22,9 @@ export function explain(rollback, parent, clock) {
     amount(value, variable),
   );
   const [at, time] = [rollback.at, rollback.time].map((moment) => clock(moment, { seconds: true }));
-  const source =
-    cause === "sensor" ? "measurements" : parent ? `its peers, after ${parent.process} rolled back,` : "its peers";
+  const peers = parent ? `its peers, after ${parent.process} rolled back,` : "its peers";
+  const source = cause === "sensor" ? "measurements" : peers;
+  const from = rollback.origin ? ` It came from the memory ${rollback.origin.memory}.` : "";
   const read = `it had read ${variable} as ${was}, but`;
   const gap = rollback.was == null || rollback.became == null;
   const reason = {
@@ -32,5 +33,5 @@ export function explain(rollback, parent, clock) {
     change: `${read} the detector counted ${became}. Rule: a change in the counts beyond chance, and of more than ${limit}.`,
     refuted: `it had predicted ${variable} at ${was}, but ${became} was measured. Rule: an estimate refuted by more than ${limit}.`,
   }[rule];
-  return `At ${at}, ${process} went back to ${time}: ${reason}`;
+  return `At ${at}, ${process} went back to ${time}: ${reason}${from}`;
 }

@@ -8,11 +8,13 @@ export const COLOURS = {
   muted: "#566573",
   grid: "#e6eaee",
   none: "#c3cad1",
+  junction: "#dde2e7",
   faint: "#a9c6dc",
   orange: "#d55e00",
   blue: "#0072b2",
   green: "#009e73",
   pink: "#b8528b",
+  jam: "#aa234b",
 };
 export const CAUSE_COLOURS = { sensor: COLOURS.orange, peer: COLOURS.blue };
 export const FONT = '12px system-ui, "Segoe UI", Roboto, "Liberation Sans", sans-serif';

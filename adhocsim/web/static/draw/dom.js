@@ -22,6 +22,15 @@ export function say(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
 
+/** Replace children only if they differ, so that the focus and a click under way survive. */
+export function showIfChanged(element, children) {
+  const markup = children.map((child) => child.outerHTML).join("");
+  if (element.innerHTML === markup) return;
+  const focused = [...element.querySelectorAll("button")].indexOf(document.activeElement);
+  element.replaceChildren(...children);
+  element.querySelectorAll("button")[focused]?.focus({ preventScroll: true });
+}
+
 export const options = (names) => names.map((name) => html("option", { value: name }, name));
 
 export const emptyNote = (text) => html("p", { class: "empty" }, text);

@@ -48,7 +48,8 @@ export const nameRange = (names) =>
   names.length < 3 ? names.join(" and ") : `${names[0]} … ${names.at(-1)} (${names.length})`;
 
 /** Returns a formatter of world seconds: the time of day where the world has an origin, else the time elapsed. */
-export function clockOf(origin) {
+export function clockOf(origin, timeZone) {
+  if (origin && timeZone) return localClock(Date.parse(origin), timeZone);
   const two = (n) => String(n).padStart(2, "0");
   const zero = origin && Date.parse(`${origin.slice(0, 19)}Z`);
   return (time, { seconds = false, day = false } = {}) => {
@@ -67,6 +68,17 @@ export function clockOf(origin) {
     const text = `${Math.floor(whole / 3600)}:${two(Math.floor(whole / 60) % 60)}${seconds ? `:${two(whole % 60)}` : ""}`;
     return time < 0 ? `−${text}` : text;
   };
+}
+
+/** The time of day in a zone, whose clocks may change. Its `zone(time)` gives a name such as CEST. */
+function localClock(zero, timeZone) {
+  const format = (options) => new Intl.DateTimeFormat("en-GB", { timeZone, ...options });
+  const [hours, days, zones] = [{ timeStyle: "medium" }, { weekday: "short", day: "numeric" }, { timeZoneName: "short" }].map(format);
+  const date = (time) => new Date(clamp(zero + 1000 * time, -8.64e15, 8.64e15));
+  const clock = (time, { seconds = false, day = false } = {}) =>
+    (day ? `${days.format(date(time))} ` : "") + hours.format(date(time)).slice(0, seconds ? 8 : 5);
+  clock.zone = (time) => zones.formatToParts(date(time)).at(-1).value;
+  return clock;
 }
 
 /** Round times between two, as many as have room, each with its label. */

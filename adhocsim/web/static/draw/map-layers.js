@@ -26,6 +26,15 @@ export function paintAreas(context, lines, areas, roadWidth) {
   }
 }
 
+/** Where links stop short of their junction, grey lines cross it. */
+export function paintJunctions(context, lines, roads, roadWidth) {
+  const crossings = [...lines].flatMap(([id, points]) =>
+    linesOf(roads.byId.get(id).next.map((link) => link.id), lines).map((next) => [points.at(-1), next[0]]),
+  );
+  const open = crossings.filter(([[ax, ay], [bx, by]]) => Math.hypot(bx - ax, by - ay) > 1.5 * roadWidth + 2);
+  stroke(context, open, { strokeStyle: COLOURS.junction, lineWidth: roadWidth, lineCap: "round" });
+}
+
 export function paintLinks(context, lines, { colourOf, covered, chosen }, roadWidth) {
   const outline = (strokeStyle, extra) =>
     stroke(context, linesOf([chosen], lines), { strokeStyle, lineWidth: roadWidth + extra, lineCap: "round" });
@@ -40,6 +49,42 @@ export function paintLinks(context, lines, { colourOf, covered, chosen }, roadWi
   outline(COLOURS.ink, 7);
   outline("white", 3);
   paint(chosen, lines.get(chosen));
+}
+
+/** A closed road is barred in black and white, whatever its speed, under a sign for no entry. */
+export function paintClosures(context, lines, closed, roadWidth) {
+  const barred = linesOf(closed, lines);
+  stroke(context, barred, { strokeStyle: COLOURS.ink, lineWidth: roadWidth + 3, lineCap: "butt" });
+  context.setLineDash([5, 5]);
+  stroke(context, barred, { strokeStyle: "white", lineWidth: roadWidth });
+  context.setLineDash([]);
+  for (const { x, y } of barred.map((points) => along(points, 0.5))) {
+    disc(context, x, y, 9, { fillStyle: "#c8102e", strokeStyle: "white", lineWidth: 1.75 });
+    context.fillStyle = "white";
+    context.fillRect(x - 5.5, y - 1.75, 11, 3.5);
+  }
+}
+
+/** Each jam's number in the list stands beside its head: filled if it is there now, and hollow if it is forecast. */
+export function paintBadges(context, lines, badges, roadWidth) {
+  const r = clamp(context.canvas.clientWidth / 80, 11, 22);
+  Object.assign(context, { font: `700 ${FONT.replace("12", 1.15 * r)}`, textAlign: "center", textBaseline: "middle" });
+  for (const { link, text, filled } of badges.filter((badge) => lines.has(badge.link)).reverse()) {
+    const head = along(lines.get(link), 0.7);
+    const away = 2 * roadWidth + r + 3;
+    const [x, y] = [head.x - away * Math.sin(head.angle), head.y + away * Math.cos(head.angle)];
+    const [fillStyle, strokeStyle] = filled ? [COLOURS.jam, "white"] : ["white", COLOURS.jam];
+    disc(context, x, y, r, { fillStyle, strokeStyle, lineWidth: 2 });
+    context.fillStyle = strokeStyle;
+    context.fillText(text, x, y + 0.5);
+  }
+}
+
+function disc(context, x, y, r, style) {
+  Object.assign(context, style).beginPath();
+  context.arc(x, y, r, 0, 2 * Math.PI);
+  context.fill();
+  context.stroke();
 }
 
 function paintArrow(context, { x, y, angle, total }, roadWidth) {
@@ -96,7 +141,7 @@ export function paintMarks(context, lines, marks, roadWidth) {
 export function paintLabels(context, lines, areas, roadWidth, width) {
   Object.assign(context, { font: `600 ${FONT}`, textAlign: "center", strokeStyle: "white", lineWidth: 3 });
   const taken = [];
-  for (const { links, label, colour } of areas.slice(-MOST_LABELS).reverse()) {
+  for (const { links, label, colour } of areas.filter((area) => area.label).slice(-MOST_LABELS).reverse()) {
     const [left, top, right, bottom] = bounds(linesOf(links, lines).flat());
     if (left > right) continue;
     const half = context.measureText(label).width / 2 + 4;

@@ -3,12 +3,13 @@
 import { html, onResize, surface } from "./dom.js";
 import { clamp } from "./format.js";
 import { listen } from "./gestures.js";
-import { paintAreas, paintLabels, paintLinks, paintMarks, paintSignals } from "./map-layers.js";
-import { distanceTo } from "./roads.js";
+import { paintAreas, paintBadges, paintClosures, paintJunctions, paintLabels, paintLinks, paintMarks, paintSignals } from "./map-layers.js";
+import { bounds, distanceTo } from "./roads.js";
 
 const MARGIN_PX = 26;
 const REACH_PX = 12;
 const MANY_LINKS = 600;
+const LEAST_SHOWN_M = 600;
 const REST_MS = 150;
 
 export class NetworkMap {
@@ -17,10 +18,10 @@ export class NetworkMap {
 
   /**
    * `describe(link)` gives the text under the pointer, and `onPick(link)` hears of a click.
-   * With `onPickSignal(node)`, signals are shown and can be picked too.
+   * With `onPickSignal(node)`, signals are shown and can be picked too. `tallest()` limits its height, in pixels.
    */
-  constructor(parent, roads, { describe, onPick, onPickSignal }) {
-    this.roads = roads;
+  constructor(parent, roads, { describe, onPick, onPickSignal, tallest = () => 460 }) {
+    Object.assign(this, { roads, tallest });
     this.signals = onPickSignal ? roads.signals : new Map();
     this.canvas = html("canvas");
     const tip = html("div", { class: "tip", hidden: true });
@@ -38,13 +39,13 @@ export class NetworkMap {
       { class: "zoom" },
       button("Zoom in", "+", () => this.#zoom(1.5)),
       button("Zoom out", "−", () => this.#zoom(1 / 1.5)),
-      button("Fit the whole network", "Fit", () => this.#fit()),
+      button("Fit the whole network", "Fit", () => this.fit()),
     );
     parent.replaceChildren(html("div", { class: "map" }, this.frame, buttons));
     listen(this.frame, {
       pan: (dx, dy) => this.#move({ ...this.view, x: this.view.x + dx, y: this.view.y + dy }),
       zoom: (...how) => this.#zoom(...how),
-      fit: () => this.#fit(),
+      fit: () => this.fit(),
       pick: (x, y) => {
         const signal = this.#signals().find(([, sx, sy]) => Math.hypot(sx - x, sy - y) < REACH_PX / 2);
         if (signal) onPickSignal(signal[0]);
@@ -60,21 +61,33 @@ export class NetworkMap {
         tip.style.top = `${clamp(y + 12, 0, this.height - tip.offsetHeight)}px`;
       },
     });
-    onResize(this.frame, () => this.#fit());
-    this.#fit();
+    onResize(this.frame, () => this.fit());
+    this.fit();
   }
 
-  /** Change any of: colourOf(id), chosen id, covered ids, areas { links, label, tint, colour }, marks { link, shape }. */
+  /**
+   * Change any of: colourOf(id), chosen id, covered ids, closed ids, areas { links, label, tint, colour },
+   * marks { link, shape }, badges { link, text, filled }.
+   */
   show(changes) {
     Object.assign(this.#scene, changes);
     if (!this.resting) this.#paintSoon();
   }
 
-  #fit() {
+  /** Bring these links into the middle, with about as much again around them. */
+  centre(ids) {
+    const [left, bottom, right, top] = bounds(ids.flatMap((id) => this.roads.byId.get(id)?.points ?? []));
+    const [wide, high] = [right - left, top - bottom].map((metres) => Math.max(2.5 * metres, LEAST_SHOWN_M));
+    const scale = Math.min(this.width / wide, this.height / high);
+    if (!(left <= right && scale > 1.5 * this.fitted)) return this.fit();
+    this.#move({ scale, x: (this.width - scale * (left + right)) / 2, y: (this.height + scale * (bottom + top)) / 2 });
+  }
+
+  fit() {
     const [left, bottom, right, top] = this.roads.box;
     const [wide, high] = [right - left || 1, top - bottom || 1];
     this.width = this.frame.clientWidth;
-    this.height = Math.round(clamp((this.width * high) / wide, 190, Math.min(460, this.width)));
+    this.height = Math.round(clamp((this.width * high) / wide, 190, clamp(this.tallest(), 190, this.width)));
     const scale = Math.min((this.width - 2 * MARGIN_PX) / wide, (this.height - 2 * MARGIN_PX) / high);
     this.view = { scale, x: (this.width - scale * (left + right)) / 2, y: (this.height + scale * (bottom + top)) / 2 };
     this.fitted = scale;
@@ -117,10 +130,13 @@ export class NetworkMap {
     context.lineJoin = "round";
     const { areas, marks } = this.#scene;
     paintAreas(context, this.#lines, areas, roadWidth);
+    paintJunctions(context, this.#lines, this.roads, roadWidth);
     paintLinks(context, this.#lines, this.#scene, roadWidth);
+    paintClosures(context, this.#lines, this.#scene.closed ?? [], roadWidth);
     paintSignals(context, this.#signals(), roadWidth);
     paintMarks(context, this.#lines, marks, roadWidth);
     paintLabels(context, this.#lines, areas, roadWidth, this.width);
+    paintBadges(context, this.#lines, this.#scene.badges ?? [], roadWidth);
   }
 
   /** The links in view, in pixels, each moved to its right so that the two directions of a road lie side by side. */

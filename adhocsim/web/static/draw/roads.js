@@ -32,6 +32,11 @@ export class Roads {
     }
   }
 
+  /** A link's street, or else its id. */
+  nameOf(id) {
+    return this.byId.get(id)?.name || id;
+  }
+
   /** The way that most traffic takes to and from a link. */
   routeThrough(link) {
     const route = [link];

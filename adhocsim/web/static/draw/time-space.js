@@ -5,7 +5,7 @@ import { COLOURS, FONT } from "./colours.js";
 import { emptyNote, html, key, onResize, surface } from "./dom.js";
 import { amount, number, timeTicks } from "./format.js";
 
-const HEIGHT_PX = 270;
+const LEAST_HEIGHT_PX = 270;
 const [LEFT_PX, TOP_PX, RIGHT_PX, BOTTOM_PX] = [84, 20, 52, 24];
 
 export class TimeSpace {
@@ -28,11 +28,12 @@ export class TimeSpace {
     const { route, rows, start, step, scale, now, legs } = (this.spec = spec);
     if (!this.canvas.isConnected) this.frame.replaceChildren(this.canvas);
     const width = this.frame.clientWidth;
+    const height = Math.max(spec.height ?? 0, LEAST_HEIGHT_PX);
     const box = {
       left: LEFT_PX,
       top: TOP_PX,
       width: width - LEFT_PX - RIGHT_PX,
-      height: HEIGHT_PX - TOP_PX - BOTTOM_PX,
+      height: height - TOP_PX - BOTTOM_PX,
     };
     const metres = [0];
     for (const link of route) metres.push(metres.at(-1) + link.length_m);
@@ -41,7 +42,7 @@ export class TimeSpace {
     const ys = metres.map((m) => Math.round(box.top + box.height * (1 - m / metres.at(-1))));
     Object.assign(this, { box, ys });
 
-    const context = surface(this.canvas, width, HEIGHT_PX);
+    const context = surface(this.canvas, width, height);
     rows.forEach((row, i) =>
       row.forEach((value, j) => {
         const [left, right] = [j, j + 1].map((edge) => Math.round(x(start + edge * step)));
@@ -64,7 +65,7 @@ export class TimeSpace {
     const { box, ys, spec } = this;
     Object.assign(context, { font: FONT, fillStyle: COLOURS.muted, textBaseline: "middle", textAlign: "center" });
     for (const [time, text] of timeTicks(spec.start, end, box.width, spec.clock))
-      context.fillText(text, x(time), HEIGHT_PX - 10);
+      context.fillText(text, x(time), box.top + box.height + BOTTOM_PX - 10);
     context.textAlign = "left";
     context.fillText("0 km", box.left + box.width + 5, ys[0] - 5);
     context.fillText(`${number(lengthM / 1000)} km`, box.left + box.width + 5, box.top + 6, RIGHT_PX - 5);

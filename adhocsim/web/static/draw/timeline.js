@@ -177,7 +177,7 @@ function lane({ name, ahead_to: aheadTo, awaited, damped, gone }, { left, right,
   );
 }
 
-function mark({ id, cause, process }, [x, y], toldX, current) {
+function mark({ id, cause, process, origin }, [x, y], toldX, current) {
   const shape =
     cause === "sensor" ? svg("path", { d: `M${x} ${y - 6}l6 6-6 6-6-6z` }) : svg("circle", { cx: x, cy: y, r: 4.75 });
   return svg(
@@ -186,6 +186,7 @@ function mark({ id, cause, process }, [x, y], toldX, current) {
     svg("path", { class: "told", d: `M${toldX} ${y - 3}v6m0-3H${x}` }),
     svg("circle", { class: current ? "target current" : "target", cx: x, cy: y, r: 8.5 }),
     shape,
+    origin && svg("text", { class: "origin", x: Math.max(x, toldX) + 10, y: y + 4 }, `from ${origin.memory}`),
   );
 }
 

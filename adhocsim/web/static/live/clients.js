@@ -27,7 +27,8 @@ async function refresh() {
 }
 
 function draw() {
-  const { processes, world, clock } = state;
+  const { processes, world, clock, view } = state;
+  if (view !== "rollbacks") return;
   const start = Math.max(world.now - Math.min(world.max_lateness + world.interval, world.horizon), 0);
   const present = new Set(processes.map((process) => process.name));
   const gone = new Set(rollbacks.filter((r) => r.at >= start && !present.has(r.process)).map((r) => r.process));
@@ -49,4 +50,5 @@ function draw() {
   );
 }
 
+on(["view"], draw);
 on(["world"], refresher(refresh, 120, EAGER));

@@ -1,6 +1,6 @@
-// A warning above the map wherever queues wait for one another.
+// A warning above the jams wherever queues wait for one another.
 
-import { byId, html } from "../draw/dom.js";
+import { byId, html, showIfChanged } from "../draw/dom.js";
 import { plural } from "../draw/format.js";
 import { get } from "./api.js";
 import { refresher } from "./refresh.js";
@@ -18,8 +18,8 @@ function sentence({ start, end, nodes, links }) {
 
 async function refresh() {
   const sentences = state.roads ? (await get("/gridlocks")).items.slice(0, MOST_NAMED).map(sentence) : [];
-  const box = byId("gridlocks");
-  if (box.textContent !== sentences.join("")) box.replaceChildren(...sentences.map((text) => html("div", {}, text)));
+  const lines = sentences.map((text) => html("div", {}, text));
+  showIfChanged(byId("gridlocks"), lines);
 }
 
 on(["world"], refresher(refresh, REST_MS));

@@ -34,7 +34,7 @@ function standstill({ speed, clock, interval }) {
 }
 
 function status() {
-  const { world, roads, processes, inventory, clock } = state;
+  const { world, roads, processes, inventory, clock, feed, warnings } = state;
   if (connection.kind === "connecting") return ["connecting"];
   if (connection.kind === "locked") return ["locked"];
   if (connection.kind === "refused")
@@ -55,6 +55,11 @@ function status() {
       `The clock has stood still for ${duration(standstill(world))}: the scenario is over, or its real-world client has stopped.`,
     ];
   }
+  if (feed.state === "stale") {
+    const basis = feed.newest === null ? "" : ` What you see rests on the readings up to ${clock(feed.newest)}.`;
+    return ["no data", feed.summary + basis];
+  }
+  if (warnings.some(({ kind }) => kind === "cycle")) return ["unsettled"];
   if (processes.some((process) => process.awaited)) return ["settling"];
   return [world.speed === 0 ? "paused" : "live"];
 }
@@ -66,7 +71,7 @@ function showStatus() {
   const banner = byId("banner");
   banner.hidden = !(refusal || sentence);
   // A sentence that counts seconds must not be read out at every tick.
-  banner.setAttribute("aria-live", word === "stale" ? "off" : "assertive");
+  banner.setAttribute("aria-live", ["stale", "no data"].includes(word) ? "off" : "assertive");
   say(banner, refusal || sentence);
 }
 
@@ -75,6 +80,7 @@ function showClock() {
   if (now !== moved.now || speed !== moved.speed) moved = { now, speed, at: performance.now() };
   say(byId("clock"), state.clock(now, { seconds: true, day: true }));
   say(byId("seconds"), `t = ${Math.floor(now)} s`);
+  say(byId("zone"), state.clock.zone?.(now) ?? "");
   byId("pace").hidden = speed === null;
   say(byId("pause"), speed === 0 ? "Resume" : "Pause");
   resumeAt = speed || resumeAt;
@@ -84,6 +90,13 @@ function showClock() {
     select.replaceChildren(...speeds.map((value) => html("option", { value }, `${value}×`)));
     select.value = select.dataset.shown = resumeAt;
   }
+}
+
+function showAge() {
+  const { state: how, age } = state.feed;
+  const old = age < 60 ? "under 1 min" : duration(60 * Math.floor(age / 60));
+  say(byId("age"), age === null ? (state.sensors.length ? "No readings yet" : "") : `Data ${old} old`);
+  byId("age").classList.toggle("late", how === "stale");
 }
 
 function askForSpeed(speed) {
@@ -102,5 +115,6 @@ byId("worlds").addEventListener(
   ({ target }) => (location.search = new URLSearchParams({ world: target.value })),
 );
 on(["world"], showClock);
-on(["world", "processes", "inventory"], showStatus);
+on(["feed"], showAge);
+on(["world", "processes", "inventory", "feed", "warnings"], showStatus);
 setInterval(showStatus, 1000);

@@ -7,29 +7,30 @@ import { controlOf, inWords } from "./changes.js";
 import { on, state, update } from "./state.js";
 
 const MOST_LISTED = 50;
-/** For each kind, its fields as [name, label, a value to start from]. */
+/** For each kind, its fields as [name, label]. */
 const KINDS = {
   reading: [
-    ["flow", "flow, veh/h", 500],
-    ["speed", "speed, km/h", 20],
-    ["density", "density, veh/km", 60],
+    ["flow", "flow, veh/h"],
+    ["speed", "speed, km/h"],
+    ["density", "density, veh/km"],
   ],
   incident: [
-    ["lanes_closed", "lanes closed", 1],
-    ["capacity_vph", "capacity, veh/h", 600],
+    ["lanes_closed", "lanes closed"],
+    ["capacity_vph", "capacity, veh/h"],
   ],
 };
 
 const form = byId("inject");
-const { target, field, amount: size, delay, lasts } = form.elements;
+const { target, field, amount: size, delay, lasts, endless } = form.elements;
 let kind = "reading";
 
 function request() {
   const { roads, world } = state;
   const start = world.now + 60 * delay.value;
+  const ends = lasts.value && !endless.checked;
   const when = {
-    ...(delay.value || lasts.value ? { start } : {}),
-    ...(lasts.value ? { end: start + 60 * lasts.value } : {}),
+    ...(delay.value || ends ? { start } : {}),
+    ...(ends ? { end: start + 60 * lasts.value } : {}),
   };
   if (roads && kind === "incident") return ["/incidents", { link: target.value, [field.value]: +size.value, ...when }];
   return [
@@ -51,6 +52,8 @@ function showCurl() {
   say(byId("curl"), lines.filter(Boolean).join(" \\\n  "));
   target.setCustomValidity(state.roads && !state.roads.byId.has(target.value) ? "The network has no such link." : "");
   size.min = state.roads ? 0 : "";
+  lasts.disabled = endless.checked;
+  byId("curl").hidden = !(target.value && size.value);
 }
 
 /** Make a call that changes the world, and say what came of it. */
@@ -77,7 +80,7 @@ function showStanding() {
   const items = state.inventory.standing
     .slice(-MOST_LISTED)
     .reverse()
-    .map(({ id, variable, value, start, end }) => {
+    .map(({ id, variable, value, start, end, memory }) => {
       const click = () => {
         form.querySelector("button").focus();
         act("Taken back", "DELETE", `/measurements/${id}`);
@@ -90,14 +93,16 @@ function showStanding() {
         "li",
         {},
         html("span", {}, text),
-        html("button", { type: "button", "aria-label": `Take back ${text}`, click }, "Take back"),
+        memory
+          ? html("span", { class: "hint" }, `posted at ${memory}`)
+          : html("button", { type: "button", "aria-label": `Take back ${text}`, click }, "Take back"),
       );
     });
   byId("standing").replaceChildren(...items);
 }
 
 function chooseField() {
-  size.value = KINDS[kind][field.selectedIndex][2];
+  size.value = "";
   if (state.world) showCurl();
 }
 
@@ -116,14 +121,12 @@ form.addEventListener("submit", (event) => {
   act("Injected", "POST", ...request());
 });
 
-// The form starts at the first detector, where a reading has most effect, and then follows the user's choice.
-let followed = null;
+// The form starts empty, so that no stray click changes a live world. It takes a link only from the user.
 on(["link"], () => {
-  const { roads, link } = state;
+  const { roads } = state;
   say(byId("target-label"), roads ? "Link" : "Variable");
   target.setAttribute("list", roads ? "links" : "variables");
-  if (roads && link.id !== followed) target.value = followed ? link.id : (roads.detectors[0]?.link ?? link.id);
-  followed = link?.id;
 });
+on(["picked"], () => (target.value = state.link.id));
 on(["world", "link"], showCurl);
 on(["inventory"], showStanding);

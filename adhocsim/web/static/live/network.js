@@ -1,16 +1,21 @@
-// The map: its values at the time on the slider, the clients' areas, detectors and incidents.
+// The map: its values at the time on the slider, jams or the clients' areas, detectors and closures.
 
 import { CAUSE_COLOURS, COLOURS } from "../draw/colours.js";
 import { byId, html, key, say, tabs } from "../draw/dom.js";
 import { amount, duration, linkOf, nameRange, quantityOf } from "../draw/format.js";
 import { NetworkMap } from "../draw/map.js";
-import { call, get } from "./api.js";
-import { controlOf } from "./changes.js";
+import { get } from "./api.js";
+import { MOST_JAMS, holds } from "./jams.js";
 import { refresher } from "./refresh.js";
-import { on, set, span, state } from "./state.js";
+import { on, pick, set, span, state } from "./state.js";
+import { tableOf } from "./tables.js";
+import { roomFrom } from "./views.js";
 
-export const QUANTITIES = ["flow", "speed", "queue"];
+export const QUANTITIES = ["speed", "flow", "queue"];
 const TINTS = { sensor: "#fce3cf", peer: "#d6e9f7", calm: ["#e4e8ed", "#ebe6f3", "#e2eee7", "#f0ecdf"] };
+const JAM_TINT = "#f6d3dc";
+/** For the slider, the legend and the margins under the map. */
+const BELOW_PX = 88;
 const SOURCES = { measurement: "measured", composite: "simulated", outlook: "outlook, without a simulator" };
 
 const slider = byId("when");
@@ -22,18 +27,42 @@ async function refreshValues() {
   const { roads, quantity, scales } = state;
   if (!roads) return;
   const { present, step } = span();
-  const variables = roads.links.map((link) => `${quantity}:${link.id}`);
-  const table = await call("POST", "/tables", { variables, start: present + slider.value * step, step });
+  const table = await tableOf(null, { start: present + slider.value * step, step });
   if (roads !== state.roads) return;
   shown = { quantity, ...table };
   scales[quantity].fit(Object.values(table.values).flat());
   map.show({ colourOf: (id) => scales[quantity].colour(table.values[`${quantity}:${id}`][0], roads.byId.get(id)) });
+  showMarks();
+}
+
+function timeShown() {
+  const { present, step } = span();
+  return +slider.value ? present + slider.value * step : state.world.now;
+}
+
+/** The incidents and closures at the time that is shown. */
+const restrictions = () => state.jams?.restrictions.filter((item) => holds(item, timeShown())) ?? [];
+const closedLinks = () => restrictions().flatMap(({ link, open_share: open }) => (open ? [] : [link]));
+
+function showJams() {
+  const jams = state.jams?.items.slice(0, MOST_JAMS) ?? [];
+  map.show({
+    covered: null,
+    areas: jams.filter((jam) => holds(jam, timeShown())).map(({ links }) => ({ links, tint: JAM_TINT })),
+    badges: jams.map((jam, i) => ({ link: jam.route.at(-1), text: i + 1, filled: jam.state === "present" })),
+  });
+}
+
+function showMarks() {
+  if (!map) return;
+  map.show({ marks: marks(), closed: closedLinks() });
+  if (state.view === "traffic") showJams();
   showLegend();
 }
 
 /** A client simulates the links whose speed it writes. Clients with the same links share an area. */
 async function refreshAreas() {
-  if (!state.roads) return;
+  if (!state.roads || state.view !== "rollbacks") return;
   const found = new Map();
   for (const { name, variables } of (await get("/processes", { variables: true })).items) {
     const links = variables.filter((variable) => quantityOf(variable) === "speed").map(linkOf);
@@ -46,6 +75,7 @@ async function refreshAreas() {
 
 /** The areas that the cascade in the foreground has reached take its colours, and lie on top. */
 function showAreas() {
+  if (state.view !== "rollbacks") return;
   const causes = new Map(state.cascade.toReversed().map((rollback) => [rollback.process, rollback.cause]));
   const painted = areas.map(({ links, clients }, i) => {
     const cause = causes.get(clients.find((name) => causes.has(name)));
@@ -54,7 +84,9 @@ function showAreas() {
     return { links, label, cause, tint, colour: CAUSE_COLOURS[cause] ?? COLOURS.muted };
   });
   painted.sort((a, b) => Boolean(a.cause) - Boolean(b.cause));
-  map?.show({ areas: painted, covered: new Set(areas.flatMap((area) => area.links)) });
+  // What a linked memory simulates is not known here.
+  const covered = state.peers.length ? null : new Set(areas.flatMap((area) => area.links));
+  map?.show({ areas: painted, covered, badges: [] });
 }
 
 function marks() {
@@ -65,12 +97,11 @@ function marks() {
     const status = statuses.get(link) ?? "silent";
     return { link, shape: status === "ok" || status === "silent" ? status : "distrusted" };
   });
-  const incidents = state.inventory.standing.filter(({ variable }) => quantityOf(variable) === "capacity");
-  const closures = state.inventory.standing
-    .map(({ variable }) => controlOf(variable))
-    .filter((c) => c?.kind === "closure");
-  const blocked = [...incidents.map(({ variable }) => linkOf(variable)), ...closures.map(({ link }) => link)];
-  return [...detectors, ...blocked.map((link) => ({ link, shape: "incident" }))];
+  const narrowed = restrictions().filter((item) => item.open_share);
+  return [
+    ...detectors.filter(({ shape }) => state.view === "rollbacks" || shape !== "ok"),
+    ...narrowed.map(({ link }) => ({ link, shape: "incident" })),
+  ];
 }
 
 function showLegend() {
@@ -79,25 +110,30 @@ function showLegend() {
   byId("map-legend").replaceChildren(
     state.scales[shown.quantity].legend(),
     key("line", "no data", COLOURS.none),
-    key("block", "clients’ area", TINTS.calm[0]),
-    key("dashed", "no client simulates it", COLOURS.muted),
+    ...(state.view === "traffic"
+      ? [key("block", "jam", JAM_TINT)]
+      : [key("block", "clients’ area", TINTS.calm[0]), key("dashed", "no client simulates it", COLOURS.muted)]),
+    ...(closedLinks().length ? [key("closed", "closed")] : []),
     ...Object.keys(names)
       .filter((shape) => shapes.has(shape))
       .map((shape) => key(shape, names[shape])),
   );
 }
 
-function describe({ id }) {
+function describe({ id, name }) {
   const variable = `${shown.quantity}:${id}`;
-  const source = SOURCES[shown.sources[variable]?.[0]];
+  const source = SOURCES[shown.sources?.[variable]?.[0]];
   const clients = areas
     .filter((area) => area.links.includes(id))
     .flatMap((area) => area.clients)
     .sort();
   const sensor = state.sensors.find(({ variables }) => variables.some((name) => linkOf(name) === id));
   return [
-    `${id}: ${amount(shown.values[variable]?.[0], variable)}${source ? ` (${source})` : ""}`,
-    clients.length ? nameRange(clients) : "No client simulates it",
+    name,
+    closedLinks().includes(id)
+      ? `${id}: closed`
+      : `${id}: ${amount(shown.values[variable]?.[0], variable)}${source ? ` (${source})` : ""}`,
+    state.view === "rollbacks" && (clients.length ? nameRange(clients) : "No client simulates it"),
     sensor && `Detector ${sensor.name}: ${sensor.reason ?? sensor.status}`,
   ]
     .filter(Boolean)
@@ -146,17 +182,22 @@ on(["roads"], showSteps);
 on(["merged"], slide);
 on(["roads"], () => {
   areas = [];
-  map =
-    state.roads && new NetworkMap(byId("map"), state.roads, { describe, onPick: (link) => set({ link, other: null }) });
+  const tallest = () => (state.view === "traffic" ? roomFrom(byId("map")) - BELOW_PX : 460);
+  map = state.roads && new NetworkMap(byId("map"), state.roads, { describe, tallest, onPick: ({ id }) => pick(id) });
 });
+on(["around"], () => map.centre(state.around));
 on(["link"], () => map?.show({ chosen: state.link.id }));
-on(["sensors", "inventory"], () => {
-  if (!map) return;
-  map.show({ marks: marks() });
-  showLegend();
-});
+on(["sensors", "jams"], showMarks);
 on(["cascade"], showAreas);
 on(["quantity"], () => valuesSoon(true));
 on(["world"], showTime);
 on(["world"], valuesSoon);
-on(["world"], refresher(refreshAreas, 1000));
+const areasSoon = refresher(refreshAreas, 1000);
+on(["world"], areasSoon);
+on(["view"], () => {
+  map?.fit();
+  showMarks();
+  showAreas();
+  areasSoon(true);
+  valuesSoon(true);
+});

@@ -9,7 +9,7 @@ export const EAGER = 1;
 
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
-const visible = () =>
+export const visible = () =>
   document.hidden && new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
 
 /**

@@ -3,11 +3,15 @@
 import { byId, html, say } from "../draw/dom.js";
 import { duration, number, plural } from "../draw/format.js";
 import { TimeSpace } from "../draw/time-space.js";
-import { call, get } from "./api.js";
+import { get } from "./api.js";
 import { refresher } from "./refresh.js";
 import { on, span, state } from "./state.js";
+import { tableOf } from "./tables.js";
+import { roomFrom } from "./views.js";
 
 const LONGEST_ROUTE = 150;
+/** For the legend and the margins under the diagram. */
+const BELOW_PX = 50;
 
 const diagram = new TimeSpace(byId("time-space"));
 
@@ -32,7 +36,7 @@ async function refresh() {
   const { start, step, back, ahead } = span();
   const variables = route.map((link) => `${quantity}:${link.id}`);
   const [table, trip] = await Promise.all([
-    call("POST", "/tables", { variables, start, step, steps: back + ahead }),
+    tableOf(route, { start, step, steps: back + ahead }),
     get(
       "/travel-time",
       route.map((link) => ["link", link.id]),
@@ -40,12 +44,18 @@ async function refresh() {
   ]);
   const rows = variables.map((variable) => table.values[variable]);
   scales[quantity].fit(rows.flat());
-  diagram.draw({ route, rows, start, step, clock, scale: scales[quantity], now: world.now, legs: trip.legs });
-  say(byId("route-title"), `Along the route from ${route[0].id} to ${route.at(-1).id}`);
+  const legs = trip.closed ? null : trip.legs;
   showTrip(trip);
+  const height = state.view === "traffic" ? roomFrom(byId("time-space")) - BELOW_PX : 0;
+  diagram.draw({ route, rows, start, step, clock, scale: scales[quantity], now: world.now, legs, height });
+  say(byId("route-title"), `Along the route from ${roads.nameOf(route[0].id)} to ${roads.nameOf(route.at(-1).id)}`);
 }
 
-function showTrip({ seconds, low, high, length_m: metres, free_flow_seconds: free, legs }) {
+function showTrip({ seconds, low, high, length_m: metres, free_flow_seconds: free, legs, closed }) {
+  if (closed) {
+    const warning = html("span", { class: "warning" }, `No travel time: ${state.roads.nameOf(closed)} is closed.`);
+    return byId("travel-time").replaceChildren(warning);
+  }
   const gaps = legs.filter((leg) => leg.free_speed).map((leg) => leg.link);
   const where = gaps.length > 3 ? plural(gaps.length, "link") : gaps.join(", ");
   byId("travel-time").replaceChildren(
@@ -64,4 +74,4 @@ function showTrip({ seconds, low, high, length_m: metres, free_flow_seconds: fre
 const soon = refresher(refresh, 600);
 byId("destination").addEventListener("input", () => soon(true));
 on(["world"], soon);
-on(["link", "quantity", "merged"], () => soon(true));
+on(["link", "quantity", "merged", "view"], () => soon(true));

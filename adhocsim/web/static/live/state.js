@@ -4,16 +4,25 @@ export const state = {
   world: null,
   clock: null,
   roads: null,
+  view: null,
+  /** As GET /jams, /feed, /peers and /warnings give them. */
+  jams: null,
+  feed: null,
+  peers: [],
+  warnings: [],
   processes: [],
   sensors: [],
   /** Stated values in force, and variables that belong to no link. */
   inventory: { standing: [], variables: [] },
   /** The rollbacks of the cascade in the foreground. */
   cascade: [],
-  quantity: "flow",
+  quantity: "speed",
   /** How many of the world's intervals are averaged into one step of the map, the chart and the diagram. */
   merged: 1,
   link: null,
+  /** Whether the user chose that link, and the ids of the links that the map should show for it. */
+  picked: false,
+  around: null,
   /** A variable that is charted in place of the link's. */
   other: null,
   scales: {},
@@ -38,6 +47,11 @@ export function update(changes) {
       Object.entries(changes).filter(([key, value]) => JSON.stringify(value) !== JSON.stringify(state[key])),
     ),
   );
+}
+
+/** The user chooses a link, by its id. */
+export function pick(id, around) {
+  set({ link: state.roads.byId.get(id), picked: true, other: null, ...(around && { around }) });
 }
 
 /** The steps that the memory still holds or forecasts, counted from the present one. */

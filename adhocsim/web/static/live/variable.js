@@ -5,7 +5,7 @@ import { byId, html, options, say } from "../draw/dom.js";
 import { amount, duration, unitOf } from "../draw/format.js";
 import { get } from "./api.js";
 import { EAGER, refresher } from "./refresh.js";
-import { on, set, span, state } from "./state.js";
+import { on, pick, set, span, state } from "./state.js";
 
 const MOST_CLIENTS = 40;
 
@@ -30,7 +30,10 @@ async function refresh() {
   if (!variable) return chart.clear("There is nothing to chart until something is measured or written.");
   const detail = await get("/detail", { variable });
   if (variable !== chosen()) return;
-  say(byId("variable-title"), `Forecast of ${variable}`);
+  const plain = state.view === "traffic";
+  const street = plain && !state.other && state.link.name;
+  say(byId("variable-title"), `Forecast of ${street ? `${state.quantity} on ${street}` : variable}`);
+  if (plain) Object.assign(detail, { estimates: {}, before_rollback: [] });
   const forecast = (field) => detail.forecast.map((row) => [row.start, row.end, row[field]]);
   summarise(detail, forecast("value"));
 
@@ -89,11 +92,10 @@ function showChoices() {
 const soon = refresher(refresh, 150, EAGER);
 byId("variable").addEventListener("change", ({ target }) => set({ other: target.value || null }));
 byId("link").addEventListener("input", ({ target }) => {
-  const link = state.roads.byId.get(target.value);
-  if (link) set({ link, other: null });
+  if (state.roads.byId.has(target.value)) pick(target.value);
 });
 byId("link").addEventListener("blur", ({ target }) => (target.value = state.link.id));
 on(["link"], () => (byId("link").value = state.link?.id ?? ""));
 on(["inventory", "other"], showChoices);
 on(["world", "inventory"], soon);
-on(["link", "quantity", "other", "merged"], () => soon(true));
+on(["link", "quantity", "other", "merged", "view"], () => soon(true));

@@ -7,7 +7,7 @@ import { NetworkMap } from "../draw/map.js";
 import { call, get } from "./api.js";
 import { CHANGES, RETIME, inWords } from "./changes.js";
 import { refresher } from "./refresh.js";
-import { on, set, state, update } from "./state.js";
+import { on, pick, state, update } from "./state.js";
 
 const WAIT_S = 10;
 const MOST_LISTED = 12;
@@ -43,7 +43,7 @@ function startAfresh() {
 
 /** A signal stands for the junction, and any of its approaches will do to name it. */
 function pickSignal(node) {
-  set({ link: state.roads.links.find((link) => link.target === node), other: null });
+  pick(state.roads.links.find((link) => link.target === node).id);
   change.value = RETIME;
   startAfresh();
 }
@@ -154,6 +154,8 @@ async function apply() {
 
 const rankSoon = refresher(rank, 3000);
 change.addEventListener("change", startAfresh);
+// The link must not move on to another jam while a change to it is being typed.
+form.addEventListener("focusin", () => (state.picked = true));
 form.addEventListener("submit", (event) => {
   event.preventDefault();
   ask().catch(complain);
@@ -161,7 +163,7 @@ form.addEventListener("submit", (event) => {
 byId("what-if-apply").addEventListener("click", () => apply().catch(complain));
 on(["roads"], () => {
   if (!state.roads) return;
-  const onPick = (link) => set({ link, other: null });
+  const onPick = (link) => pick(link.id);
   map = new NetworkMap(byId("what-if-map"), state.roads, { describe, onPick, onPickSignal: pickSignal });
   paint();
 });
