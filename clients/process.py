@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from clients.branching import BranchRunner
 from clients.inputs import InputTable, Row
 from clients.leases import keeping_lease as keeping_lease
-from clients.model import Model
+from clients.model import Model, Review
 from clients.observations import tabulate
 from clients.trajectory import Step, Trajectory
 from clients.transport import Transport, backoff, insist
@@ -77,6 +77,7 @@ class LogicalProcess:
         if self._now == -math.inf:
             self._take_over(self.model)
         elif self._world.now < self._now or self._world.interval != self._trajectory.interval:
+            self._reviewed_to = -math.inf
             self._trajectory.interval = self._world.interval
             self._trajectory.forget(before=2**62)
         self._epoch, self._serial = joined.epoch, max(joined.serial + SERIAL_LEAP, self._serial)
@@ -162,8 +163,21 @@ class LogicalProcess:
     def _take_over(self, model: Model) -> None:
         self.model, self._trajectory = model, Trajectory(model, self._world.interval)
 
+    def _next_due(self) -> float:
+        """When it next has to extend its forecast, review the measurements, or see whether its model has moved."""
+        interval, present = self._world.interval, self._number(self._now)
+        moves = getattr(self.model.successor, "__func__", None) is not Model.successor
+        spare = 0 if moves else self._goal(self._now) - round(self._world.frontier(self._now) / interval)
+        due = (present + spare + 1) * interval
+        if (review := self.model.review) and review.variables:
+            due = min(due, self._reviewed_to + self._review_step_s(review))
+        return max(due, (present + 1) * interval)
+
+    def _review_step_s(self, review: Review) -> float:
+        return math.ceil(review.step_s / self._world.interval) * self._world.interval
+
     async def _wait(self) -> None:
-        until = (self._number(self._now) + 1) * self._world.interval
+        until = self._next_due()
         timeout = min(POLL_S, self._world.lease / 2)
         clock = await self._transport.send(
             calls.Wait(
@@ -207,7 +221,7 @@ class LogicalProcess:
         """Show the model's review what has been measured, and go back to where that changes an input."""
         if not (review := self.model.review) or not review.variables:
             return
-        step = math.ceil(review.step_s / self._world.interval) * self._world.interval
+        step = self._review_step_s(review)
         edges = [(self._now // step - back) * step for back in range(review.steps, -1, -1)]
         if edges[-1] == self._reviewed_to:
             return

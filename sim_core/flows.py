@@ -136,8 +136,8 @@ class Flows:
         if known is not None:
             free = np.isnan(known)
             added, entering = np.where(free, added, known), entering * free
-        weights = self.shares * _at(passing, self.sources) * _at(entering, self.targets)
-        if (weights == self.shares).all():
+        weights = _scaled(_scaled(self.shares, passing, self.sources), entering, self.targets)
+        if weights is self.shares or (weights == self.shares).all():
             flow: Floats = self._solver.solve(added)
             return flow
         # Most often the traffic is gone within a few links, which is sooner than the equations are factorised.
@@ -164,8 +164,10 @@ class Flows:
         return extra
 
 
-def _at(values: Floats | float, links: NDArray[np.intp]) -> Floats | float:
-    return values[links] if isinstance(values, np.ndarray) else values
+def _scaled(weights: Floats, factors: Floats | float, links: NDArray[np.intp]) -> Floats:
+    if isinstance(factors, np.ndarray):
+        return weights * factors[links]
+    return weights if factors == 1 else weights * factors
 
 
 def _carry(values: Floats, origins: NDArray[np.intp], ends: NDArray[np.intp], weights: Floats) -> Floats:

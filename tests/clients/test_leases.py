@@ -28,6 +28,11 @@ class Hangs(Tank):
         super().advance(start, end, inputs)
 
 
+@pytest.fixture(autouse=True)
+def _claim_once(monkeypatch):
+    monkeypatch.setattr("clients.process._CLAIM_PAUSES_S", ())
+
+
 async def until(ready):
     async with asyncio.timeout(60):
         while not ready():
