@@ -1,6 +1,6 @@
 """What a whole city costs its fleet, beside one engine for all of it. Run `python -m benchmarks.city`.
 
-Times are processor seconds. Lima needs the public data in ../shared/data.
+Times are processor seconds. Lima and i210 need the public data in ../shared/data.
 """
 
 import argparse
@@ -11,12 +11,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 from adhocsim.running.connections import in_memory
+from adhocsim.running.jobs import backtest
 from adhocsim.running.runner import run_on
 from adhocsim.scenario.loading import load_scenario
 from adhocsim.scenario.plan import Plan, make_plan, whole_network
@@ -27,7 +30,8 @@ from sim_core.estimation.fitting import geh
 from sim_core.generators.city import city
 from stm_server.protocol import calls
 
-LIMA = Path(__file__).parents[1] / "../shared/data/networks/lima.toml"
+DATA = Path(__file__).parents[1] / "../shared/data"
+LIMA = DATA / "networks/lima.toml"
 _LATER_MINUTES = 6
 """Clients extend their forecasts every third minute, so this holds two such rounds."""
 _LINKS_PER_CLIENT = 61
@@ -119,6 +123,22 @@ def later_minutes() -> None:
         print(f"  GEH is under 5 on {share:.1%} of the {carrying.sum()} links with over {least_vph} veh/h in that run")
 
 
+def replay() -> None:
+    """The forecaster has learned by the first tick, which is where the clocks start."""
+    moments: list[tuple[float, float]] = []
+    results = backtest(DATA / "i210", progress=lambda _: moments.append((time.perf_counter(), time.process_time())))
+    wall_s, processor_s = np.subtract((time.perf_counter(), time.process_time()), moments[0])
+    rollbacks = results.summary["rollbacks"]["total"]
+    print(f"A day of i210, learning aside: {processor_s:.0f} s, or {wall_s:.0f} by the clock, {rollbacks} rollbacks")
+
+
+def first_run() -> None:
+    """With an empty cache of kernels, and then with a full one."""
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=f"{folder}/kernels"):
+        first, second = (_whole_process("-m", "adhocsim", "run", "influx", "--out", folder).seconds for _ in range(2))
+    print(f"The first `adhocsim run influx`: {first:.1f} s, and the second {second:.1f} s")
+
+
 def _tiled_city(side: int) -> tuple[str, int]:
     """A scenario and its number of links. Demand, detectors and clients are as dense at every size."""
     links = list(city(side).link)
@@ -145,14 +165,21 @@ def scaling(sides: list[int]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=["first", "minutes", "scaling"], default=["first", "minutes"])
+    parts: dict[str, Callable[[], None]] = {
+        "first": first_forecast,
+        "minutes": later_minutes,
+        "scaling": lambda: scaling(options.sides),
+        "replay": replay,
+        "compiling": first_run,
+    }
+    parser.add_argument("--parts", nargs="+", choices=parts, default=["first", "minutes"])
     parser.add_argument("--sides", nargs=2, type=int, default=[8, 25], help="districts to a side, of 88 links each")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as out:  # Compiles the kernels, unless they are on the disk.
         briefly = "--set=duration=60", "--set=compare=false", "--set=real_world.engine=micro"
         _whole_process("-m", "adhocsim", "run", "steady", *briefly, "--out", out)
     for part in options.parts:
-        {"first": first_forecast, "minutes": later_minutes, "scaling": lambda: scaling(options.sides)}[part]()
+        parts[part]()
 
 
 if __name__ == "__main__":
