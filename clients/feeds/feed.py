@@ -90,7 +90,7 @@ class Feed:
         self._spool.stirred.set()
 
     async def step(self) -> bool:
-        """Post one batch. Returns whether there may be more. Raises `UnavailableError` if that has to wait."""
+        """Post one batch. Returns whether there is more. Raises `UnavailableError` if that has to wait."""
         status = await self._transport.send(GetFeed())
         if not status.configured:
             raise UnavailableError("the world has no scenario yet, so readings are kept until it has one")
@@ -103,7 +103,7 @@ class Feed:
         self._screen.lanes.review(status.now, faults)
         self._name(faults)
         await self._report_faults()
-        return bool(deliveries)
+        return self._spool.has_new
 
     async def _post_forever(self) -> None:
         pauses = backoff()
@@ -120,8 +120,8 @@ class Feed:
                 self._spool.prune()
                 self._pruned_at = time.monotonic()
             with suppress(TimeoutError):
-                async with asyncio.timeout(0 if more else _GLANCE_S):
-                    await self._spool.stirred.wait()
+                async with asyncio.timeout(_GLANCE_S):
+                    await (asyncio.sleep(0) if more else self._spool.await_burst())
 
     async def _get_acquainted(self, status: feeds.Feed) -> None:
         """If the world has lost its readings, or they would now be read differently, they are all posted again."""

@@ -32,6 +32,7 @@ CREATE TABLE IF NOT EXISTS posted (
 """
 _LOCK_WAIT_S = 3.0
 """For the feed before this one to end."""
+_LULL_S, _MOST_LULLS = 0.05, 10
 _PACKED_FROM_BYTES = 2**22
 _BATCH, _BATCH_BYTES = 500, 2**21
 _REMEMBERED_S = 6 * 3600
@@ -128,6 +129,18 @@ class Spool:
         return bool(count >= _BATCH or size_bytes >= _BATCH_BYTES)
 
     # For the feed
+
+    @property
+    def has_new(self) -> bool:
+        return bool(self._database.execute("SELECT 1 FROM inbox WHERE stage = ? LIMIT 1", (Stage.NEW,)).fetchone())
+
+    async def await_burst(self) -> None:
+        """Detectors report together. Each post sets the forecaster to work, so one for them all is best."""
+        await self.stirred.wait()
+        for _ in range(_MOST_LULLS):
+            if self.stirred.is_set():
+                self.stirred.clear()
+                await asyncio.sleep(_LULL_S)
 
     def batch(self) -> dict[int, Delivery]:
         """The oldest new deliveries, by their numbers."""

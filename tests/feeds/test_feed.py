@@ -78,6 +78,11 @@ async def test_a_first_row_that_is_too_fresh_to_be_longer_has_the_world_s_interv
     assert town.measured() == flows(9, step=60)
 
 
+async def test_a_lone_count_is_an_error_code_only_if_no_road_could_carry_it(town):
+    await Piped(town, interval_s=300).send(row(town, -600, "A", 511), row(town, -300, "A", 9999))
+    assert town.measured() == flows(511, None)
+
+
 async def test_running_totals_carry_over_from_one_message_to_the_next(town):
     piped = Piped(town, count_unit="cumulative")
     for at, total in [(-900, 1000), (-600, 1030), (-300, 1075), (0, 1080)]:

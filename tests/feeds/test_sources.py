@@ -123,9 +123,9 @@ async def counted(town, kind, count):
     return (await town.faults()).get(kind, {}).get("count") == count
 
 
-async def test_a_subscription_outlasts_its_own_restart_and_the_broker_s(town, tmp_path, caplog):
+async def test_a_subscription_outlasts_its_own_restart_and_the_broker_s(town, tmp_path):
     pytest.importorskip("aiomqtt", reason="needs the extra mqtt")
-    from benchmarks.serving.broker import MOSQUITTO, Broker
+    from benchmarks.feeding.broker import MOSQUITTO, Broker
 
     if not MOSQUITTO:
         pytest.skip("needs mosquitto")
@@ -133,11 +133,10 @@ async def test_a_subscription_outlasts_its_own_restart_and_the_broker_s(town, tm
     def message(at, count):
         return "counts/A/5min", json.dumps({"time": town.iso(at), "count": count})
 
-    caplog.set_level("INFO", "clients.feeds")
     async with Broker() as broker:
         source = f"mqtt://127.0.0.1:{broker.port}/counts/+/5min"
         async with following(town, source, tmp_path / "state") as until:
-            await until(lambda: "Subscribed" in caplog.text)
+            await broker.await_subscription()
             await broker.publish([message(-1200, 1), message(-900, 2)])
             await until(lambda: town.measured() == flows(1, 2, None, None))
         await broker.publish([message(-600, 3)])

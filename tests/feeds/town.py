@@ -3,9 +3,7 @@
 import time
 from datetime import UTC, datetime
 
-import httpx
-
-from clients.transport import HttpTransport
+from benchmarks.feeding.inside import transport_to
 from sim_core.generators.corridor import corridor
 from sim_core.network import Detector
 from stm_server.hub import Hub
@@ -73,7 +71,4 @@ class Town:
         return {fault["kind"]: fault for fault in (await self.get("/feed"))["faults"]}
 
     def transport(self, token=None):
-        transport = HttpTransport("http://127.0.0.1:8000", token=token)
-        inner = httpx.ASGITransport(self.http.app)
-        transport._client = httpx.AsyncClient(transport=inner, headers=transport._client.headers)
-        return transport
+        return transport_to(self.http.app, token)

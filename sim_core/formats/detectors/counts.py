@@ -21,6 +21,7 @@ _ALL_ONES = [2**bits - 1 for bits in (7, 8, 10, 12, 14, 15, 16, 24, 31, 32)]
 _CODES = np.array([*_ALL_ONES, *(10**digits - 1 for digits in range(2, 11))], float)
 _CHANCE = 1e-4
 """Values that would all be multiples of the rate's step less often than this are rates."""
+_ROWS_TO_COMPARE = 3
 _STEADY_RISES = 10
 """Counts seldom rise this many times for each fall."""
 
@@ -43,7 +44,9 @@ def to_vehicles(layout: Layout, series: list[Series], values: Floats, start_s: F
         if factor != 1:
             layout.notes.append(f"Rates per hour were turned into vehicles per {interval_s:g} s.")
         if unit != "cumulative":
-            _drop_codes(layout, part, _limit(_BUSY_ROAD_VPH, interval_s) / factor)
+            # A row or two of a feed do not show what is usual for their detector.
+            is_glimpse = layout.arrival is not None and len(part) < _ROWS_TO_COMPARE
+            _drop_codes(layout, part, _limit(_WIDEST_ROAD_VPH if is_glimpse else _BUSY_ROAD_VPH, interval_s) / factor)
         _drop_impossible(layout, part, _limit(_WIDEST_ROAD_VPH, interval_s) / factor)
         vehicles[:, channels] = part * factor
     return vehicles

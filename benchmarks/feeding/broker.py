@@ -20,6 +20,8 @@ allow_anonymous true
 user {user}
 max_queued_messages 0
 set_tcp_nodelay true
+log_dest file {folder}/subscriptions.log
+log_type subscribe
 persistence true
 persistence_location {folder}/
 autosave_on_changes true
@@ -33,6 +35,7 @@ class Broker:
             self.port = probe.getsockname()[1]
         # It saves after every message, so where there is a disk in memory it gets that.
         self._folder = tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None)
+        self._log = Path(self._folder.name, "subscriptions.log")
         self._settings = Path(self._folder.name, "mosquitto.conf")
         self._settings.write_text(_SETTINGS.format(port=self.port, user=getpass.getuser(), folder=self._folder.name))
         await self._start()
@@ -51,6 +54,12 @@ class Broker:
         async with aiomqtt.Client("127.0.0.1", self.port, timeout=60) as client:
             for topic, payload in messages:
                 await client.publish(topic, payload, qos=1)
+
+    async def await_subscription(self) -> None:
+        """What is published before the first is lost."""
+        async with asyncio.timeout(60):
+            while not (self._log.exists() and self._log.stat().st_size):
+                await asyncio.sleep(0.02)
 
     async def _start(self) -> None:
         self._process = subprocess.Popen([str(MOSQUITTO), "-c", self._settings], stderr=subprocess.DEVNULL)
