@@ -288,3 +288,14 @@ def test_the_mesh_has_the_papers_sizes(side, lights):
 def test_left_turns_in_the_mesh_yield_to_oncoming_cars():
     left = next(turn for turn in mesh(1).turns_from["0_1e"] if turn.direction == "left")
     assert (left.target, left.yields_to) == ("1_1n", (("2_1w", "1_1w"), ("2_1w", "1_1n")))
+
+
+def test_threads_do_not_change_the_results(monkeypatch):
+    tallies = []
+    for cores in (1, 3):
+        monkeypatch.setattr("sim_core.engines.queue.engine.cores", lambda cores=cores: cores)
+        engine = QueueEngine(Area(corridor()), replications=8)
+        engine.advance(3600, Inputs.usual(engine.area, 0))
+        tallies.append(engine.observe())
+    assert tallies[0].entered[:, list(engine.area.entries)].sum() > 3000  # Enough arrivals for three threads.
+    assert np.array_equal(*tallies)

@@ -13,9 +13,10 @@ from sim_core.engines.queue import books, clock, streets
 from sim_core.engines.queue.layout import Layout
 from sim_core.engines.queue.model import NONE, TICK_US, Model
 from sim_core.engines.settings import ControlledEngine, Settings
-from sim_core.engines.windows import LONG_AGO
+from sim_core.engines.windows import LONG_AGO, Shown
 from sim_core.errors import InputError
 from sim_core.kernels.records import Table
+from sim_core.kernels.threads import cores, side_by_side
 
 TimeAdvance = Literal["auto", "event", "time"]
 Clock = Callable[[Model, Table, int, int], None]
@@ -24,6 +25,8 @@ _SPARSE_CARS_PER_JUNCTION = 0.2
 """Where the two kinds of time advance break even, by `benchmarks.queues`."""
 
 _TYPICAL_TRIP_S = 300
+_ARRIVALS_PER_THREAD = 1_000
+"""A millisecond of work or more. Less is done sooner than another thread wakes."""
 
 
 class QueueEngine(ControlledEngine):
@@ -80,7 +83,11 @@ class QueueEngine(ControlledEngine):
         m.ready_us[m.places != NONE] = ready_us
 
     def _simulate(self, advance: Clock, arrivals_s: Table, start_s: int, until_s: int) -> None:
-        advance(self._model, arrivals_s, start_s, until_s)
+        threads = min(cores(), self.replications, len(arrivals_s) // _ARRIVALS_PER_THREAD)
+        if threads <= 1:
+            return advance(self._model, arrivals_s, start_s, until_s)
+        shares = [slice(*(self.replications * n // threads for n in (i, i + 1))) for i in range(threads)]
+        return side_by_side(lambda i: advance(_some(self._model, shares[i]), arrivals_s, start_s, until_s), threads)
 
     def _choose_clock(self, duration_s: int, arrivals: Schedule) -> Clock:
         if self._time_advance != "auto":
@@ -91,6 +98,13 @@ class QueueEngine(ControlledEngine):
 
     def _now_us(self) -> int:
         return int(self.time_s) * TICK_US
+
+
+def _some(m: Model, replications: slice) -> Model:
+    """The same tables, with views of some of the replications."""
+    shown = Shown._make(array[replications] for array in m.shown)
+    first = Model._fields.index("link_state")
+    return Model._make([*m[:first], *(shown if table is m.shown else table[replications] for table in m[first:])])
 
 
 def _pack(array: Table, least: int) -> tuple[Table, Table]:
