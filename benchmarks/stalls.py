@@ -143,8 +143,8 @@ async def _provoke_snapshot(line: Line, folder: Path) -> tuple[float, float]:
     """Publish until the journal is long enough. Returns when the snapshot began, at the earliest, and ended."""
     query = "SELECT count(*) FROM snapshots JOIN worlds USING (world) WHERE part NOT BETWEEN first_part AND last_part"
     series = {"process": "filler", "epoch": 0, "start": 0, "step": 60, "steps": 30}
-    values, serial = {f"filler:{i}": [random.random() for _ in range(30)] for i in range(200)}, 0
-    await line.call("POST /processes", name="filler")
+    values = {f"filler:{i}": [random.random() for _ in range(30)] for i in range(200)}
+    serial = (await line.call("POST /processes", name="filler"))["serial"]
     with closing(sqlite3.connect(f"{(folder / 'store.sqlite').as_uri()}?mode=ro", uri=True)) as store:
         while not store.execute(query).fetchall()[0][0]:
             await line.call("POST /series/writes", **series, serial=(serial := serial + 1), values=values)

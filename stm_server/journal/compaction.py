@@ -20,14 +20,11 @@ from stm_server.protocol.errors import UnavailableError
 
 _log = logging.getLogger(__name__)
 
-_REPLAY_S = 1.0
+_REPLAY_S = 0.5
 _TAIL_BYTES = 4 << 20
 """A world is compacted once its calls would take `_REPLAY_S` to replay, or are this large."""
 _WORK_PER_SNAPSHOT = 4
-"""A large one waits until its calls are as large as this many snapshots."""
-_REST = 4
-"""After a snapshot that took some time, the next waits this many times as long, unless the calls grow to `_URGENT`."""
-_URGENT = 10
+"""A large one waits until they are as large as this many snapshots, or would take half as long as a snapshot does."""
 
 _OBSOLETE = (
     "DELETE FROM snapshots WHERE rowid IN (SELECT snapshots.rowid FROM snapshots JOIN worlds USING (world)"
@@ -46,12 +43,12 @@ class Tail:
     seconds: float = 0.0
     bytes: int = 0
     snapshot_bytes: int = 0
-    rests_until: float = 0.0
+    snapshot_seconds: float = 0.0
 
     @property
     def fullness(self) -> float:
         most_bytes = max(_TAIL_BYTES, _WORK_PER_SNAPSHOT * self.snapshot_bytes)
-        return max(self.seconds / _REPLAY_S, self.bytes / most_bytes)
+        return max(self.seconds / max(_REPLAY_S, self.snapshot_seconds / 2), self.bytes / most_bytes)
 
 
 class Compactor:
@@ -65,13 +62,13 @@ class Compactor:
 
     def is_due(self, name: str, *, idle: bool) -> bool:
         """An idle server takes a snapshot early, rather than later amid a cascade."""
-        tail = self._tails[name]
-        return tail.fullness > (_URGENT if time.monotonic() < tail.rests_until else 0.5 if idle else 1)
+        return self._tails[name].fullness > (0.5 if idle else 1)
 
     def save(self, hosted: HostedWorld, last_call: int) -> None:
         """At once, and in one transaction. The world has carried out its calls up to that one."""
-        name, bodies = hosted.world.name, list(_compressed(hosted))
-        self._tails[name] = Tail(snapshot_bytes=sum(map(len, bodies)))  # If there is no room, that is not tried again.
+        name, began, bodies = hosted.world.name, time.thread_time(), list(_compressed(hosted))
+        # If there is no room for the snapshot, the next call does not try again.
+        self._tails[name] = Tail(snapshot_bytes=sum(map(len, bodies)), snapshot_seconds=time.thread_time() - began)
         parts = [_part(name, number, body) for number, body in enumerate(bodies)]
         base = based(name, range(len(parts)), last_call)
         self._writer.commit([*erased(name, "snapshots", "calls", "outcomes"), *parts, base], synced=True)
@@ -97,10 +94,10 @@ class Compactor:
                     number, tail.snapshot_bytes = number + 1, tail.snapshot_bytes + len(body)
                     await asyncio.sleep(0)
             if self._worlds.get(name) is hosted:
-                self._writer.commit([based(name, range(first, number), last_call)], synced=True)
+                self._writer.commit([based(name, range(first, number), last_call)])
         except (OSError, UnavailableError) as error:
             _log.error("cannot take a snapshot", extra={"world": name, "cause": str(error)})
-        tail.rests_until = time.monotonic() + _REST * (time.monotonic() - began)
+        tail.snapshot_seconds = time.monotonic() - began
         with suppress(UnavailableError):
             for change in (*(Change(sql, [(name,)]) for sql in _OBSOLETE), *self._expired(hosted.world)):
                 while self._worlds.get(name) is hosted and self._writer.commit([change]):
