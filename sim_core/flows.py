@@ -85,6 +85,7 @@ class Flows:
 
     @cached_property
     def _solver(self) -> SuperLU:
+        """SciPy frees its memory only in the thread that made it, so a checkpoint should hold no `Flows`."""
         return self._forward.factorised(self.shares)
 
     def changes(self) -> dict[str, dict[str, float]]:
