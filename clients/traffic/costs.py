@@ -34,7 +34,7 @@ def places(area: Area) -> dict[str, float]:
     that overlaps this one has the same vehicles on the roads before the edge, so its word goes first.
     """
     inside = {turn.target for turn in area.turns}
-    edge = {turn.target for turn in area.network.turns if turn.share} - inside
+    edge = {turn.target for link in area.index for turn in area.network.turns_into[link] if turn.share} - inside
     simulated = area.links[: area.simulated]
     return dict.fromkeys(area.index, 0.0) | {link.id: _AT_THE_EDGE if link.id in edge else 1.0 for link in simulated}
 

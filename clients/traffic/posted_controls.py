@@ -46,7 +46,8 @@ def as_control(variable: str, network: Network) -> Control | None:
         if control:
             check_control(control, network)
     except InputError as error:
-        _complain(variable, str(error))
+        if not network.is_excerpt:  # There it is most likely just far away.
+            _complain(variable, str(error))
         return None
     return control
 
