@@ -7,8 +7,7 @@ from typing import Any, Literal
 from stm_server.forecasting import Forecasts
 from stm_server.memory.estimates import Estimates
 from stm_server.memory.measurements import end_of
-from stm_server.memory.packed import Estimate
-from stm_server.memory.timeline import Timeline
+from stm_server.memory.packed import Series
 from stm_server.memory.variable import Variable
 from stm_server.memory.world import World
 from stm_server.protocol import calls
@@ -77,7 +76,7 @@ def _estimated(world: World, name: str, since: float, rollback: int | None) -> E
     )
 
 
-def _weights(lines: Iterable[Timeline[Estimate]], times: list[float], weighted: bool) -> list[float]:
+def _weights(lines: Iterable[Series], times: list[float], weighted: bool) -> list[float]:
     """At each time, the writers' weights together, or else their number."""
     weights = [0.0] * len(times)
     for line in lines if times else ():
