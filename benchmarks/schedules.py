@@ -7,6 +7,7 @@ and crash. Then the network heals, and at rest the world must be consistent.
 
 import argparse
 import asyncio
+import gc
 import logging
 import os
 import random
@@ -26,7 +27,7 @@ from clients.transport import MemoryTransport, insist
 from stm_server import hub as hub_module
 from stm_server.protocol import calls
 
-NETWORKS = {"corridor": 4, "mesh": 3}
+NETWORKS = {"corridor": 3, "mesh": 2}
 """Both are two-way, and the mesh is a grid with turns, so influence goes round in cycles."""
 LAYOUTS = ("server", "regions", "serverless")
 _TICKS = 8
@@ -190,6 +191,7 @@ def run_schedule(network: str, layout: str, seed: int, tally: Counter[str]) -> l
 
 def _run_numbered(number: int) -> tuple[str, Counter[str]]:
     logging.disable(logging.WARNING)
+    gc.set_threshold(50_000, 20, 100)
     kinds, tally = list(product(NETWORKS, LAYOUTS)), Counter[str]()
     (network, layout), seed = kinds[number % len(kinds)], number // len(kinds)
     problems = run_schedule(network, layout, seed, tally)

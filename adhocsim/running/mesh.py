@@ -16,7 +16,7 @@ from adhocsim.scenario.regions import CENTRE, Regions, narrowed
 from clients.transport import MemoryTransport, Transport
 from stm_server.memory.world import World
 from stm_server.mesh import LinkedHub
-from stm_server.mesh.carrier import carried
+from stm_server.mesh.carrier import Carrier, carried
 from stm_server.mesh.endpoints import Endpoints
 from stm_server.mesh.hub import until
 from stm_server.protocol import calls
@@ -41,6 +41,7 @@ class Mesh(Memories):
             self._homes |= dict.fromkeys([_STEERING, *by_area.values()], _STEERING)
         names = dict.fromkeys([self.first, *(regions.names if regions else ()), *self._homes.values()])
         super().__init__((LinkedHub(name, centre=name == CENTRE) for name in names), plan.document.clients)
+        self.carriers: dict[str, Carrier] = {}
         for hub in self.hubs.values():
             hub.patience_s = _PATIENCE_S
 
@@ -118,7 +119,7 @@ async def on_mesh(plan: Plan) -> AsyncIterator[Connect]:
     async with AsyncExitStack() as stack:
         for name, hub in mesh.hubs.items():
             endpoints = Endpoints(listen=meeting) if name == mesh.first else Endpoints(peers=meeting)
-            await stack.enter_async_context(carried(hub, endpoints, patient=True))
+            mesh.carriers[name] = await stack.enter_async_context(carried(hub, endpoints, patient=True))
         yield mesh.connect
 
 

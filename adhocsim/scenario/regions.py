@@ -35,11 +35,11 @@ class Regions:
         listed = divided(network, given) if isinstance(given, int) else given
         self._plan = plan
         self.names = list(listed)
-        self._of_node = _grown(network, listed)
+        self.of_node = _grown(network, listed)
         self.of_client = {name: self._home(part) for name, part in plan.document.clients.items()}
 
     def of_link(self, link: str) -> str:
-        return self._of_node[self._plan.network.link[link].target]
+        return self.of_node[self._plan.network.link[link].target]
 
     def of_variable(self, variable: str) -> str | None:
         """None if it is not of a link."""
@@ -60,7 +60,7 @@ class Regions:
             scenario = plan.scenario.model_copy(update={"real_world": fed})
             return replace(plan, scenario=scenario, document=document, configure=configure, recording=None)
         own = {link for link in plan.network.link if self.of_link(link) == region}
-        nodes = {node for node, home in self._of_node.items() if home == region}
+        nodes = {node for node, home in self.of_node.items() if home == region}
         configure = narrowed(configure, plan.network, nodes, clients.values()).model_copy(
             update={
                 "watch": [name for name in configure.watch if self.of_variable(name) in (region, None)],
@@ -73,7 +73,7 @@ class Regions:
     def _home(self, part: Assignment) -> str:
         if part.journey:
             return self.of_link(part.journey.route[0])
-        shares = Counter(self._of_node[node] for node in part.nodes)
+        shares = Counter(self.of_node[node] for node in part.nodes)
         return max(self.names, key=lambda name: shares[name])
 
 

@@ -1,1 +1,1 @@
-"""The parts of `benchmarks.schedules`: an unreliable world in virtual time, and what must hold once it has healed."""
+"""The parts of `benchmarks.schedules` and `benchmarks.outages`: networks that fail, and what must hold all the same."""

@@ -81,7 +81,11 @@ class Endpoints:
             },
             "scouting": {"multicast": {"enabled": False}, "gossip": {"enabled": False}, "delay": 0},
             "timestamping": {"enabled": False},
-            "transport": {"link": link, "shared_memory": {"enabled": False}},
+            "transport": {
+                "link": link,
+                "shared_memory": {"enabled": False},
+                "unicast": {"compression": {"enabled": True}},
+            },
         }
 
 

@@ -40,6 +40,7 @@ class Exchange:
         self._wants = wants.Wants()
         self._unwanted: set[str] = set()
         self._keeps_time = False
+        self._stated: peers.Terms | None = None
         self._following: calls.SetClock | None = None
         self._started_at: float | None = None
         self._none_held_at = -math.inf
@@ -97,6 +98,7 @@ class Exchange:
         return bool(changed)
 
     def _restate_terms(self) -> None:
+        self._stated = None
         for contact in self.contacts.values():
             contact.owe({TERMS: Debt()})
             contact.ask = True
@@ -157,7 +159,9 @@ class Exchange:
 
     @property
     def _terms(self) -> peers.Terms:
-        return terms_of(self.world, keeps_time=self._keeps_time, centre=self._centre)
+        if not self._stated or (self._stated.now, self._stated.digest) != (self.world.now, self.world.digest):
+            self._stated = terms_of(self.world, keeps_time=self._keeps_time, centre=self._centre)
+        return self._stated
 
     # Letters out
 
@@ -180,9 +184,14 @@ class Exchange:
 
     def _letter(self, contact: Contact, **fields: Any) -> Letter:
         self._number += 1
-        mark = Mark.model_construct(session=contact.session, number=self._number)
-        head = {"world": self.world.name, "sender": self._name, "to": contact.name, "refusal": contact.refusal}
-        return Letter.model_construct(**head, mark=mark, terms=self._terms, **fields)  # type: ignore[arg-type]
+        mark = Mark(session=contact.session, number=self._number)
+        head: dict[str, Any] = {
+            "world": self.world.name,
+            "sender": self._name,
+            "to": contact.name,
+            "refusal": contact.refusal,
+        }
+        return Letter(**head, mark=mark, terms=self._terms, **fields)
 
     def _parcel(self, contact: Contact, composed: dict[Any, peers.State], *, whole: bool) -> Parcel:
         """`composed` holds the states that other peers have been given in the same round."""

@@ -166,7 +166,7 @@ def _posted(world: World, name: str, memory: str | None, since: float) -> list[M
 
 
 def _report(measurement: Measurement) -> calls.Report:
-    return calls.Report.model_construct(**{field: getattr(measurement, field) for field in calls.Report.model_fields})
+    return calls.Report.model_validate(measurement, from_attributes=True)
 
 
 def _slot(report: calls.Report | Measurement) -> tuple[bool, float | None, float | None]:

@@ -8,7 +8,7 @@ from stm_server.protocol.peers import Terms
 
 def terms_of(world: World, *, keeps_time: bool, centre: bool) -> Terms:
     settings = world.settings
-    return Terms.model_construct(
+    return Terms(
         interval=settings.interval,
         clock=settings.clock,
         origin=_unix(settings.origin) if settings.origin else None,
