@@ -66,7 +66,7 @@ class Demand:
         """`growth` multiplies the usual flows, and the entries that neither a sensor nor a peer tells of."""
         usual_vph = given.usual_vph
         if self._wiring.mapped:
-            added_vph = np.nan_to_num(usual_vph)
+            added_vph = np.fmax(usual_vph, 0.0)
             added_vph[list(self._joining)] = [_mean_vph(entry, start_s, end_s) for entry in self._joining.values()]
             usual_vph = self._flows.steady(added_vph)
         untold = (given.inflow_vph == given.usual_vph) & np.isnan(given.flow_vph)
@@ -104,6 +104,8 @@ class Demand:
 
     def age(self, state: DemandState, given: Given, seconds: float) -> DemandState:
         """The state after an interval, before its counts are taken in."""
+        if not (state.excess_vph.any() or state.correction_vph.any()):
+            return state
         lasting = np.where(np.isnan(given.usual_vph), 1.0, np.exp(-seconds / _PERSISTENCE_S))
         return state._replace(excess_vph=state.excess_vph * lasting, correction_vph=state.correction_vph * lasting)
 
