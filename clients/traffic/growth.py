@@ -11,7 +11,7 @@ from clients.model import Review
 from clients.traffic.counts import BEYOND_CHANCE, PERIOD_S, detector_variance
 from sim_core.area import Area
 from sim_core.engines.base import Floats
-from sim_core.flows import Flows
+from sim_core.stations import stations_of
 from stm_server.protocol.base import MAX_SPAN
 
 GROWTH = "growth"
@@ -27,7 +27,7 @@ class GrowthReview(Review):
     step_s, steps = PERIOD_S, 6
 
     def __init__(self, area: Area) -> None:
-        network = self._network = area.network
+        network, self._stations = area.network, stations_of(area.network)
         centre = np.mean([(network.node[name].x_m, network.node[name].y_m) for name in sorted(area.nodes)], axis=0)
 
         def distance_m(link: str) -> float:
@@ -43,9 +43,7 @@ class GrowthReview(Review):
     @cached_property
     def _reach(self) -> Floats:
         """Between the stations."""
-        index = {link: i for i, link in enumerate(self._network.link)}
-        stations = np.array([index[link] for link in self._links])
-        return Flows(self._network.links, self._network.turns).reach(stations)[:, stations]
+        return self._stations.reach(self._links)
 
     def inputs_at(self, time_s: float) -> dict[str, float]:
         return {GROWTH: next((factor for since_s, factor in reversed(self._factors) if since_s <= time_s), 1.0)}
