@@ -56,6 +56,7 @@ class LinkLog:
 
     def __init__(self, network: Network, interval: float) -> None:
         self.links = [link.id for link in network.links]
+        self._index = {link: i for i, link in enumerate(self.links)}
         self.edges = [0.0]
         self.quantities: dict[str, list[Floats]] = {"flow": [], "speed": [], "density": [], "queue": []}
         """For each interval, an array over the links. An empty link has no speed."""
@@ -91,9 +92,8 @@ class LinkLog:
     def series(self, variable: str) -> dict[float, float]:
         """A variable's value by the start of each interval. Empty if it is not logged."""
         quantity, _, link = variable.partition(":")
-        if link not in self.links:
+        if (i := self._index.get(link)) is None:
             return {}
-        i = self.links.index(link)
         return {start: float(row[i]) for start, row in zip(self.edges, self.quantities.get(quantity, ()), strict=False)}
 
     def rows(self) -> Iterator[LinkRow]:
