@@ -4,7 +4,7 @@ Each time is worked out from the table of movements, and from the mean of the ve
 A network that names no fleet gives measured speeds and capacities rather than limits, and those are kept.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -137,25 +137,25 @@ def _headway_s(vehicles: Table, speed_ms: Floats) -> Floats:
 def _mean_vehicles(area: Area) -> Table:
     network = area.network
     of_fleet = {name: _mean_of(network.fleet(name)) for name in ("", *network.fleets)}
-    users: dict[str, Counter[str]] = defaultdict(Counter)
+    users: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for route in network.routes:
-        for link in route.links:
-            users[link].update({route.fleet: route.vehicles})
+        for link in filter(area.index.__contains__, route.links):
+            users[link][route.fleet] += route.vehicles
     means = np.tile(_mix(of_fleet, _users_of(network)), (len(area.links), 1))
-    for link in users.keys() & area.index.keys():
-        means[area.index[link]] = _mix(of_fleet, users[link])
+    for link, own in users.items():
+        means[area.index[link]] = _mix(of_fleet, own)
     return means.view(_VEHICLE)[:, 0]
 
 
-def _users_of(network: Network) -> Counter[str]:
+def _users_of(network: Network) -> dict[str, float]:
     """How many of each fleet there are in all."""
-    users: Counter[str] = Counter()
+    users: dict[str, float] = defaultdict(float)
     for route in network.routes:
-        users.update({route.fleet: route.vehicles})
-    return users or Counter({"": 1})
+        users[route.fleet] += route.vehicles
+    return users or {"": 1.0}
 
 
-def _mix(of_fleet: dict[str, Floats], users: Counter[str]) -> Floats:
+def _mix(of_fleet: dict[str, Floats], users: dict[str, float]) -> Floats:
     mean: Floats = np.average([of_fleet[name] for name in users], axis=0, weights=list(users.values()))
     return mean
 
