@@ -8,21 +8,21 @@ import numpy as np
 from adhocsim.report import accuracy, blocks
 from adhocsim.report.comparisons import comparisons
 from adhocsim.report.page import Block, page
-from adhocsim.report.radio import of_messages
+from adhocsim.report.radio import of_exchanges, of_messages
 from adhocsim.running.comparison import Comparison
 from adhocsim.running.records import LinkLog, Record
 from clients.traffic.costs import verdict
 from sim_core.network import Network
 from sim_core.toll import QueueLength
 
-__all__ = ["of_messages", "of_run", "of_simulation", "of_toll"]
+__all__ = ["of_exchanges", "of_messages", "of_run", "of_simulation", "of_toll"]
 
 _MOST_ROLLBACKS = 5_000
 _MOST_STEPS = 4_000
 _BUSIEST = 10
 
 
-def of_run(summary: dict[str, Any], record: Record, comparison: Comparison | None) -> str:
+def of_run(summary: dict[str, Any], record: Record, comparison: Comparison | None, *more: Block | None) -> str:
     reality = _simulated("The real world", record.plan.network, record.links) if record.links else _measured(record)
     faults = [(f["sensor"], f["status"], {"time": f["since"]}, f["reason"]) for f in summary["faults"]]
     columns = "Detector", "State", "First seen", "Why"
@@ -32,6 +32,7 @@ def of_run(summary: dict[str, Any], record: Record, comparison: Comparison | Non
             _headlines(summary, record),
             _gridlocks(summary),
             _steering(record),
+            *more,
             *(comparisons(record, comparison) if comparison else ()),
             *accuracy.by_horizon(record),
             *accuracy.worst_stations(record),

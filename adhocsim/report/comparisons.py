@@ -36,7 +36,7 @@ def comparisons(record: Record, comparison: Comparison) -> Iterator[Block | None
                 )
             ],
         )
-        coupled, alone = (_levels(run, variable) for run in (record, comparison.uncoupled))
+        coupled, alone = (run.levels(variable) for run in (record, comparison.uncoupled))
         truth = replicated.series(variable)
         known = {now: fmean(v for t, v in truth.items() if now <= t < now + plan.scenario.horizon) for now in coupled}
         lines: list[Line] = [
@@ -50,14 +50,6 @@ def comparisons(record: Record, comparison: Comparison) -> Iterator[Block | None
             "uncoupled ones only from the detectors in their area. The replicated runs know what is coming.",
             [plot(variable, lines)],
         )
-
-
-def _levels(record: Record, variable: str) -> Series:
-    issues: dict[float, list[float]] = {}
-    for row in record.forecasts:
-        if row.variable == variable:
-            issues.setdefault(row.issued_at, []).append(row.value)
-    return {issued_at: fmean(values) for issued_at, values in issues.items()}
 
 
 def _client_mean(record: Record, variable: str) -> Series:

@@ -1,17 +1,20 @@
-"""The report of test messages sent by radio."""
+"""What a report says of a radio: the delays of test messages, or what it did to the forecast."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 
 from adhocsim.report import blocks
 from adhocsim.report.page import Block, page
 from adhocsim.running.messages import Study
+from adhocsim.running.radio_errors import CENTRAL, SILENT, SPAN_S, Exchanges, label_of
 from sim_core.radio.propagation import Message
 from sim_core.radio.tracing import Point, Trace
 
 _COLOURS: tuple[blocks.Colour, ...] = ("orange", "pink", "green", "blue", "faint", "muted")
+_YARDSTICKS: dict[str, blocks.Colour] = {CENTRAL: "ink", SILENT: "muted"}
 _POINTS = 400
 _TRACK_POINTS, _MOST_TRACKS = 60, 400
 
@@ -21,7 +24,7 @@ def of_messages(study: Study) -> str:
     radio, own = summary["radio"], summary["messages"]
     figures = {
         f"equipped, in {radio['traffic']} traffic": _percent(radio["penetration"]),
-        f"messages arrived {radio['direction']}": f"{own['received']:,} of {own['sent']:,}",
+        f"messages arrived {radio['direction']}": _arrived(own),
         "s median delay": own["median_s"],
         "s for nine in ten": own["p90_s"],
         "hops on average": own["mean_hops"],
@@ -31,7 +34,7 @@ def of_messages(study: Study) -> str:
         (
             case["traffic"],
             _percent(case["penetration"]),
-            f"{case['received']:,} of {case['sent']:,}",
+            _arrived(case),
             *(case[key] for key in ("median_s", "p90_s", "longest_s", "mean_hops")),
         )
         for case in summary["compared"]
@@ -49,6 +52,42 @@ def of_messages(study: Study) -> str:
             blocks.table("Delay by penetration", text, columns, rows),
         ],
     )
+
+
+def of_exchanges(exchanges: Exchanges) -> Iterator[Block | None]:
+    cases, errors = exchanges.summary["compared"], exchanges.errors
+    by_radio = {100 * case["penetration"]: case["error_vph"] for case in cases if "penetration" in case}
+    text = f"Mean absolute error of the flow over the next {SPAN_S / 60:g} min, as each client's memory forecast it."
+    if len(cases) > 1 and all(errors.values()):
+        lines: list[blocks.Line] = [
+            (label_of(case), _YARDSTICKS[label_of(case)], "dashed", dict.fromkeys(by_radio, case["error_vph"]))
+            for case in cases
+            if "penetration" not in case
+        ]
+        plot = blocks.plot("flow", [*lines, ("by radio", "blue", "line", by_radio)], x_label="% of vehicles equipped")
+        yield blocks.chart("Forecast error against penetration", f"{text} Lower is better.", [plot])
+    colours = cycle(_COLOURS)
+    lines = [
+        (label, _YARDSTICKS[label], "dashed", series)
+        if label in _YARDSTICKS
+        else (label, next(colours), "line", series)
+        for label, series in errors.items()
+    ]
+    plots = [blocks.plot("flow", lines)] if all(errors.values()) else []
+    yield blocks.chart(
+        "Forecast error through the run",
+        "The same, by when the forecast was issued." if len(cases) > 1 else text,
+        plots,
+    )
+    rows = [
+        (label_of(case), case["error_vph"], _arrived(case), case.get("median_s"), case.get("p90_s")) for case in cases
+    ]
+    columns = "With", ">Error, veh/h", ">Letters arrived", ">Median delay, s", ">Nine in ten, s"
+    yield blocks.table("Exchange between memories", "A letter holds one memory's states for another.", columns, rows)
+
+
+def _arrived(case: dict[str, Any]) -> str | None:
+    return f"{case['received']:,} of {case['sent']:,}" if "sent" in case else None
 
 
 def _percent(share: float) -> str:

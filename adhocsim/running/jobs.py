@@ -9,13 +9,15 @@ from typing import Any, TypeVar
 from adhocsim import report
 from adhocsim.running.comparison import compare, play
 from adhocsim.running.messages import study
-from adhocsim.running.records import LinkLog
+from adhocsim.running.radio_errors import compare_exchanges
+from adhocsim.running.records import LinkLog, Record
 from adhocsim.running.results import COLUMNS, Results
 from adhocsim.running.runner import Progress, TransportName, run_plan
 from adhocsim.running.summaries import ignored_controls, summarise
 from adhocsim.scenario.loading import build_scenario, load_scenario
 from adhocsim.scenario.networks import build_network
-from adhocsim.scenario.plan import make_plan, whole_network
+from adhocsim.scenario.plan import Plan, make_plan, whole_network
+from adhocsim.scenario.radio import Radio
 from adhocsim.scenario.schema import Scenario
 from clients.feeds.realities import Script
 from sim_core.errors import InputError
@@ -102,15 +104,31 @@ def _run(scenario: Scenario, transport: TransportName, progress: Progress | None
         sent = study(scenario, scenario.radio, progress)
         return Results(sent.summary, {"messages": sent.messages}, report.of_messages(sent))
     plan = make_plan(scenario)
+    if scenario.radio:
+        return _by_radio(plan, scenario.radio, transport, progress)
     record, comparison = _complete(run_plan(plan, transport, progress)), _complete(compare(plan))
     summary = summarise(record)
+    return Results(summary, _tables(record), report.of_run(summary, record, comparison))
+
+
+def _by_radio(plan: Plan, radio: Radio, transport: TransportName, progress: Progress | None) -> Results:
+    if transport != "memory":
+        raise InputError(f"radio: it is what links the clients, so leave out --transport {transport}")
+    exchanges = _complete(compare_exchanges(plan, radio, progress))
+    record, summary = exchanges.own.record, summarise(exchanges.own.record) | exchanges.summary
+    summary["notes"] += exchanges.notes
+    page = report.of_run(summary, record, None, *report.of_exchanges(exchanges))
+    return Results(summary, _tables(record) | {"messages": exchanges.own.messages}, page)
+
+
+def _tables(record: Record) -> dict[str, list[Any]]:
     tables: dict[str, list[Any]] = {
         "forecasts": record.forecasts,
         "rollbacks": [[getattr(rollback, name) for name in COLUMNS["rollbacks"]] for rollback in record.rollbacks],
     }
     if record.links:
         tables["links"] = list(record.links.rows())
-    return Results(summary, tables, report.of_run(summary, record, comparison))
+    return tables
 
 
 def _toll(scenario: Scenario, toll: Toll) -> Results:

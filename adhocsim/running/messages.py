@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from adhocsim.running.radio_checks import check_radio
 from adhocsim.running.summaries import ignored_controls
 from adhocsim.scenario.networks import build_network
 from adhocsim.scenario.plan import whole_network
 from adhocsim.scenario.radio import Radio
+from adhocsim.scenario.radio_checks import check_radio
 from adhocsim.scenario.schema import Scenario
 from clients.feeds.events import ScriptedEvent
 from clients.feeds.realities import Script
@@ -43,7 +43,7 @@ def study(scenario: Scenario, radio: Radio, progress: Callable[[float], None] | 
     source, destination = (radio.source, radio.destination)[:: 1 if radio.direction == "downstream" else -1]
     trace = Trace(area, radio, source, destination, due_s[0], seed=scenario.seed)
     traffics = dict.fromkeys([radio.traffic, *(("heavy", "light") if scenario.compare else ())])
-    shares = sorted({radio.penetration, *(radio.penetrations if scenario.compare else ())})
+    shares = radio.tried(scenario.compare)
 
     cases: dict[Case, list[Message]] = {}
     for done, traffic in enumerate(traffics):

@@ -24,8 +24,14 @@ class Radio(RadioOptions):
     send_from_s: NonNegativeInt | None = None
     send_until_s: NonNegativeInt | None = None
     """By default messages are spread over the middle half of the run."""
-    penetrations: Annotated[tuple[Share, ...], Field(max_length=6)] = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
-    """Those that `compare` tries."""
+    penetrations: Annotated[tuple[Share, ...], Field(max_length=6)] | None = None
+    """Those that `compare` tries. By default fewer with clients, since each is then a whole run."""
+
+    def tried(self, compare: bool) -> list[float]:
+        """The penetrations to run, in order."""
+        usual = (0.0, 0.3, 1.0) if self.source is None else (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+        others = usual if self.penetrations is None else self.penetrations
+        return sorted({self.penetration, *(others if compare else ())})
 
     @model_validator(mode="after")
     def _check(self) -> Self:

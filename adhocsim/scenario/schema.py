@@ -205,4 +205,6 @@ class Scenario(Record):
             raise ValueError('events need real_world.source = "simulation"')
         if self.radio and (self.toll or self.real_world.source != "simulation"):
             raise ValueError("a radio needs the positions of vehicles, which only a simulated road network has")
+        if self.radio and (self.steering or self.regions):
+            raise ValueError("a radio links the clients' own memories, so it goes with neither steering nor regions")
         return self

@@ -39,14 +39,15 @@ class Watch:
         else:
             steps = [(self._advance(second), self._positions()) for second in seconds]
             tally, frames = total([tally for tally, _ in steps]), [frame for _, frame in steps]
-        return tally, dict(zip(seconds, frames, strict=True))
+        self._ahead = dict(zip(seconds, frames, strict=True))
+        return tally, self._ahead
 
     def at(self, time_s: int) -> Positions:
         """For a caller whose times only rise, and who does not mind that the engine runs a little ahead."""
         if time_s not in self._ahead:
             if self._engine.time_s < time_s - 1:
                 self._advance(time_s - 1)
-            _, self._ahead = self.advance(time_s + _AHEAD_S - 1)
+            self.advance(time_s + _AHEAD_S - 1)
         return self._ahead[time_s]
 
     def _positions(self) -> Positions:
