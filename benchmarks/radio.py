@@ -1,17 +1,19 @@
 """What a radio costs, how fast news travels, and what that does to the forecast: `python -m benchmarks.radio`.
 
-cost    1,000 messages over 22 miles among 5,000 vehicles, against the same 20 minutes of traffic alone.
-        The road is full before the clock starts, and times are the least processor time of the repeats.
-delays  `v2v` for each penetration, downstream, upstream and without oncoming relays.
+cost      1,000 messages over 22 miles among 5,000 vehicles, against the same 20 minutes of traffic alone.
+          The road is full before the clock starts, and times are the least processor time of the repeats.
+delays    `v2v` for each penetration, downstream, upstream and without oncoming relays.
+forecast  `mobile` with a memory in each client, beside a central server and no exchange. It takes minutes a seed.
 """
 
 import argparse
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
-from adhocsim.running.messages import delays, study
-from adhocsim.scenario.loading import load_scenario
+from adhocsim.running import jobs
+from adhocsim.running.messages import delays
 from clients.feeds.realities import Script
 from sim_core.area import Area
 from sim_core.engines import find_engine
@@ -53,30 +55,40 @@ def _cost_on(engine: str, repeats: int) -> Iterator[str]:
         said = work()
         return time.process_time() - began_s, said
 
-    jobs = {"traffic alone": alone} | {f"{p:.0%} equipped": partial(with_radio, p) for p in (0.02, 0.1, 0.3, 1.0)}
-    rounds = [[timed(job) for job in jobs.values()] for _ in range(repeats)]
+    cases = {"traffic alone": alone} | {f"{p:.0%} equipped": partial(with_radio, p) for p in (0.02, 0.1, 0.3, 1.0)}
+    rounds = [[timed(job) for job in cases.values()] for _ in range(repeats)]
     best = [min(times) for times in zip(*rounds, strict=True)]
-    for label, (seconds, said) in zip(jobs, best, strict=True):
+    for label, (seconds, said) in zip(cases, best, strict=True):
         yield f"{engine:6}{label:15}{seconds:6.2f} s {seconds / best[0][0]:5.1f}x  {said}"
 
 
 def spread(options: argparse.Namespace) -> Iterator[str]:
     for variant in ({}, {"radio.oncoming": False}, {"radio.direction": "upstream"}):
-        scenario = load_scenario("v2v", variant)
-        assert scenario.radio
         yield str(variant or "as bundled")
-        for case in study(scenario, scenario.radio).summary["compared"]:
-            yield "  " + "  ".join(f"{key} {value}" for key, value in case.items())
+        yield from _lines(jobs.run("v2v", variant).summary["compared"])
 
 
-PARTS = {"cost": cost, "delays": spread}
+def forecast(options: argparse.Namespace) -> Iterator[str]:
+    for seed in range(options.seeds):
+        keys = {"seed": seed, "compare": True, "radio.penetration": 1, "duration": options.duration}
+        yield f"seed {seed}"
+        yield from _lines(jobs.run("mobile", keys).summary["compared"])
+
+
+def _lines(cases: list[dict[str, Any]]) -> Iterator[str]:
+    return ("  " + "  ".join(f"{key} {value}" for key, value in case.items()) for case in cases)
+
+
+PARTS = {"cost": cost, "delays": spread, "forecast": forecast}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=["cost", "delays"])
     parser.add_argument("--engines", nargs="+", default=["micro", "ca"])
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--duration", type=int, default=2700, help="of `mobile`")
     options = parser.parse_args()
     for part in options.parts:
         for line in PARTS[part](options):

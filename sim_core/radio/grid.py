@@ -7,7 +7,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from sim_core.area import Area
 from sim_core.engines.base import Floats
@@ -77,6 +76,8 @@ def _points(network: Network, link: Link) -> Floats:
 
 def _neighbours(low: Floats, high: Floats, sectors: Floats, range_m: float) -> tuple[Table, Table]:
     """The pairs of boxes that are within range of each other and not oncoming, both ways round and in order."""
+    from scipy.spatial import KDTree  # Slow to import, and most runs have no radio.
+
     widest_m = np.hypot(*(high - low).T).max()
     a, b = KDTree((low + high) / 2).query_pairs(range_m + widest_m, output_type="ndarray").T
     gap_m = np.hypot(*np.maximum(np.maximum(low[a] - high[b], low[b] - high[a]), 0).T)

@@ -94,3 +94,14 @@ def test_the_toll_plots_its_queue_beside_theory_where_there_is_one(report, payme
     assert lines(blocks["The queue at the booth"])["at the booth"][-1] == summary["final_queue"]
     expect(page.locator(".tiles-card")).to_contain_text("9 long-run" if payment < 1 else "unbounded")
     expect(page.locator(".legend .key")).to_have_count(2 if payment < 1 else 1)
+
+
+def test_v2v_draws_the_delays_and_one_message(report):
+    keys = {"duration": 600, "network.size": 1, "radio.destination": "eb2", "radio.penetrations": [0]}
+    summary, page, blocks = report(jobs.run, "v2v", keys)
+    heavy, light = (lines(blocks[f"Delay in {traffic} traffic"]) for traffic in ("heavy", "light"))
+    assert list(heavy) == list(light) == ["0% equipped", "10% equipped"]
+    assert heavy["10% equipped"][-1] == 100 * summary["messages"]["received"] / summary["messages"]["sent"]
+    diagram = page.get_by_role("img", name="One message, jumping and riding")
+    pixels = "canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height).data.buffer"
+    assert diagram.evaluate(f"canvas => new Uint32Array({pixels}).includes(0xff005ed5)")  # The orange of a jump.
