@@ -4,8 +4,10 @@ FROM ${BASE_IMAGE}
 # Kernels compiled for a generic processor stay valid on whichever machine the image runs on.
 ENV NUMBA_CACHE_DIR=/var/cache/adhocsim NUMBA_CPU_NAME=generic OMP_NUM_THREADS=1 PYTHONUNBUFFERED=1
 
+# Such as [mesh].
+ARG EXTRAS=""
 COPY . /source
-RUN pip install --no-cache-dir --constraint /source/constraints.txt /source && rm -r /source \
+RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source${EXTRAS}" && rm -r /source \
     && useradd --create-home --uid 10001 adhocsim \
     && install -d -o adhocsim /data /var/cache/adhocsim
 
