@@ -9,9 +9,12 @@ x-client: &client
       condition: service_started
   environment:
     ADHOCSIM_URL: http://server:8000
+    # Docker hands the host's proxy to every container, and that proxy does not know the server.
+    NO_PROXY: server
+    no_proxy: server
   healthcheck:
     disable: true
-  restart: on-failure
+  restart: unless-stopped
 
 services:
   server:
@@ -34,7 +37,7 @@ services:
 
   real-world:
     <<: *client
-    command: [real-world, "http://server:8000", influx, --speed, "${ADHOCSIM_SPEED:-20}", --wait]
+    command: [real-world, "http://server:8000", influx, --speed, "${ADHOCSIM_SPEED:-20}", --wait, --stay]
 
   client-01: {<<: *client, command: [client, --name, client-01]}
   client-02: {<<: *client, command: [client, --name, client-02]}

@@ -15,7 +15,7 @@ _REFERENCE = "#/components/schemas/{model}"
 _ERRORS = {
     "400": "The body cannot be read.",
     "401": "The token is missing or unknown.",
-    "403": "The role, the Host or the Origin is not allowed, or the process belongs to another token.",
+    "403": "The role, the token's limits, the Host or the Origin do not allow it, or it concerns another token's own.",
     "404": "There is no such world, process, write or measurement.",
     "413": "The request is beyond a limit.",
     "422": "The request is malformed.",
