@@ -65,12 +65,13 @@ class Predictor:
         x, stations = features.reshape(-1, features.shape[-1]), np.tile(np.arange(len(self._known)), len(rows))
         outputs = np.mean([member(x, stations) for member in self._members], axis=0, dtype=float)
         outputs = outputs.reshape(len(x), self.leads, -1)
-        # Each median, and its band with it, moves half way to a second opinion.
+        # Each median, and its band with it, moves to the mean of all the opinions: three on flow, and two on speed.
         for own, regression in self._regressions.items():
             chosen = (reporting[..., FLOW].ravel() == own) & regression.is_fitted
             outputs[chosen, :, :3] += (regression(x[chosen], stations[chosen]) - outputs[chosen, :, 0])[..., None] / 2
         if not roughly:
-            outputs[..., 3:6] += self._trees.departure(x, stations, outputs[..., 3])[..., None] / 2
+            outputs[..., :3] += self._trees[FLOW].departure(x, stations, outputs[..., 0])[..., None] / 3
+            outputs[..., 3:6] += self._trees[SPEED].departure(x, stations, outputs[..., 3])[..., None] / 2
         outputs = outputs.reshape(*features.shape[:2], self.leads, -1)
         quantiles = outputs[..., :-1].reshape(*outputs.shape[:3], 2, -1) * self._layout.scale[:, None, :, None]
         quantiles = np.maximum(quantiles + self._base(scene, rows, latest)[..., None], 0.0)
@@ -130,7 +131,7 @@ class Predictor:
         self._members = [Perceptron(x.shape[1], stations, outputs, seed) for seed in range(_MEMBERS)]
         for member in self._members:
             member.fit(x, groups, gradient)
-        self._trees = Trees(x, groups, wanted[..., SPEED], random)
+        self._trees = [Trees(x, groups, wanted[..., quantity], random) for quantity in (FLOW, SPEED)]
         self._regressions = {
             own: Regression(x[reporting == own], groups[reporting == own], wanted[reporting == own, :, FLOW])
             for own in (True, False)

@@ -1,4 +1,4 @@
-"""Boosted trees, as a second opinion on the networks' speeds. They are better at small and abrupt effects."""
+"""Boosted trees, as another opinion on the networks' medians. They are better at small and abrupt effects."""
 
 import numpy as np
 
