@@ -12,7 +12,7 @@ from sim_core.engines.arrays import Snapshot
 from sim_core.engines.base import Controls, Floats, Inputs, Tally
 from sim_core.engines.micro import kernels, placement
 from sim_core.engines.micro.entries import MOST_LINED_UP
-from sim_core.engines.micro.positions import positions
+from sim_core.engines.micro.positions import blank_tape, play_back, positions
 from sim_core.engines.micro.roads import NONE, lay_out, pace_ms, with_detectors, with_speeds
 from sim_core.engines.micro.routes import RoutePlanner
 from sim_core.engines.micro.traffic import (
@@ -45,6 +45,9 @@ class MicroEngine(ControlledEngine):
 
     `threads` caps the threads that share the replications, by default at one for each core. It changes no result.
     """
+
+    recorded: list[Positions] | None = None
+    """While this is a list, `advance` adds the positions at the end of each second."""
 
     def __init__(
         self, area: Area, *, seed: int = 0, replications: int = 1, start_s: float = 0.0, threads: int | None = None
@@ -83,10 +86,11 @@ class MicroEngine(ControlledEngine):
     def run(self, start_s: int, until_s: int, inputs: Inputs, arrivals: Schedule, tally: Tally) -> None:
         gates = np.array([inputs.divert_share, inputs.limit_vph, self._meters_vph])
         used = self._reserve(int((arrivals.first[:, -1] - arrivals.first[:, 0]).max()))
+        tape = blank_tape(self._traffic, 0 if self.recorded is None else until_s - start_s)
 
         def simulate(replications: tuple[int, int]) -> None:
             tables = self._roads, self._routes, self._signals, self._traffic
-            kernels.simulate(*tables, replications, (start_s, until_s), gates, self._diverting, arrivals, tally)
+            kernels.simulate(*tables, replications, (start_s, until_s), gates, self._diverting, arrivals, tally, tape)
 
         threads = min(self._threads, used * self.replications * (until_s - start_s) // _UPDATES_PER_THREAD)
         if threads <= 1:
@@ -94,6 +98,8 @@ class MicroEngine(ControlledEngine):
         else:
             bounds = [self.replications * i // threads for i in range(threads + 1)]
             side_by_side(lambda i: simulate((bounds[i], bounds[i + 1])), threads)
+        if self.recorded is not None:
+            self.recorded += play_back(self._roads, tape)
 
     def populate(self, vehicles: Floats, speed_kmh: Floats) -> None:
         vehicles, speed_kmh = np.array(vehicles, np.float64), np.array(speed_kmh, np.float64)

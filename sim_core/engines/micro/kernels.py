@@ -12,6 +12,7 @@ from sim_core.engines.micro.giving_way import would_fill_ring
 from sim_core.engines.micro.junctions import look_ahead, vanishes
 from sim_core.engines.micro.lane_changes import change_lane
 from sim_core.engines.micro.plans import plan, steer
+from sim_core.engines.micro.positions import record
 from sim_core.engines.micro.roads import NONE, Roads
 from sim_core.engines.micro.routes import Routes
 from sim_core.engines.micro.traffic import (
@@ -26,7 +27,7 @@ from sim_core.engines.micro.traffic import (
 )
 from sim_core.engines.signals import Signals, switch
 from sim_core.kernels.machine import bare_kernel, helper
-from sim_core.kernels.records import Row
+from sim_core.kernels.records import Row, Table
 
 _OVERHANG_M = 15.0
 """How far back into a lane a long vehicle may reach, whose front has left it."""
@@ -49,8 +50,9 @@ def simulate(
     diverting: bool,
     schedule: Schedule,
     tally: Tally,
+    tape: Table,
 ) -> None:
-    """`gates` has rows for the links' divert shares, limits and meters."""
+    """`gates` has rows for the links' divert shares, limits and meters. `tape` has one for each second, or none."""
     for r in range(replications[0], replications[1]):
         traffic, arrivals = replication(everyone, r), Schedule(schedule.first[r], schedule.times_s)
         set_gates(roads, traffic, gates, arrivals)
@@ -71,6 +73,8 @@ def simulate(
             work_gates(roads, routes, traffic, arrivals, now_s)
             if len(routes.options) and now_s % _SURVEY_S == 0:
                 _survey(roads, traffic)
+            if len(tape) and r == 0:
+                record(traffic, tape[now_s - span_s[0]])
         _count(roads, traffic, tally, r)
 
 
