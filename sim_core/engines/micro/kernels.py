@@ -226,15 +226,14 @@ def _leave_lane(roads: Roads, routes: Routes, traffic: Traffic, i: int, now_s: i
 
 @helper
 def _find_way_out(roads: Roads, routes: Routes, traffic: Traffic, i: int) -> None:
-    """A driver who has long faced a full road takes another turn that has room. That is what undoes gridlock."""
+    """A driver who has long faced a full or closed road takes another turn. That is what undoes gridlock."""
     vehicle, planned = traffic.vehicles[i], traffic.plans[i, 0].way
     if planned >= ENDS or _has_space(roads, traffic, planned):
         return
     t = routes.shares[roads.links[roads.lanes[vehicle.lane].link].ending].next
     while t != NONE:
         for w in range(roads.turns[t].first_way, roads.turns[t].end_way):
-            is_open = traffic.link_logs[roads.lanes[w].link].limit_vps > 0
-            if roads.lanes[w].source == vehicle.lane and is_open and _has_space(roads, traffic, w):
+            if roads.lanes[w].source == vehicle.lane and _has_space(roads, traffic, w):
                 traffic.plans[i, 0].leg = t
                 plan(roads, routes, traffic, i, 1)
                 return
@@ -243,6 +242,8 @@ def _find_way_out(roads: Roads, routes: Routes, traffic: Traffic, i: int) -> Non
 
 @helper
 def _has_space(roads: Roads, traffic: Traffic, w: int) -> bool:
+    if traffic.link_logs[roads.lanes[w].link].limit_vps == 0:
+        return False
     tail, onto = traffic.lanes[w].tail, roads.lanes[w].onto
     if tail == NONE and onto != NONE:
         tail = traffic.lanes[onto].tail
