@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from adhocsim.running.records import Record
-from adhocsim.running.runner import run_plan
+from adhocsim.running.runner import TransportName, run_plan
 from adhocsim.scenario.loading import build_scenario
 from adhocsim.scenario.networks import read_network
 from adhocsim.scenario.plan import make_plan
@@ -29,9 +29,9 @@ def _per_client(records: list[Record]) -> float:
     return fmean(len(record.rollbacks) / len(record.plan.document.clients) for record in records)
 
 
-def influx(seeds: range) -> Iterator[str]:
+def influx(seeds: range, transport: TransportName = "memory") -> Iterator[str]:
     for engine in ("ca", "san", "queue", "mixed"):
-        runs = [record_of("influx", {"seed": seed, "engine": engine}) for seed in seeds]
+        runs = [record_of("influx", {"seed": seed, "engine": engine}, transport) for seed in seeds]
         firsts = [next(r for r in run.rollbacks if r.cause == "sensor" and r.at > 1000) for run in runs]
         yield (
             f"{engine}: median delay {median(first.at - 1000 for first in firsts):.0f} s, back to "
@@ -40,13 +40,13 @@ def influx(seeds: range) -> Iterator[str]:
             f"{measures.replicated_level(runs[0], 'flow:eb10', 3600, 5400):.1f})"
         )
         if engine == "ca":
-            alone = [record_of("influx", {"seed": seed, "coupled": False}) for seed in seeds]
+            alone = [record_of("influx", {"seed": seed, "coupled": False}, transport) for seed in seeds]
             shown = [[measures.first_shown(run, "flow:eb10", 220) for run in group] for group in (runs, alone)]
             yield f"ca: the forecast for eb10 is half way up at {shown[0]}, and uncoupled at {shown[1]}"
 
 
-def steady(seeds: range) -> Iterator[str]:
-    runs = [record_of("steady", {"seed": seed}) for seed in seeds]
+def steady(seeds: range, transport: TransportName = "memory") -> Iterator[str]:
+    runs = [record_of("steady", {"seed": seed}, transport) for seed in seeds]
     yield (
         f"{_per_client(runs):.2f} rollbacks a client an hour; client mean on eb10 "
         f"{fmean(measures.client_mean(run, 'flow:eb10') for run in runs):.1f}, replicated "
@@ -139,7 +139,7 @@ def _gain(simulators: float, outlooks: float) -> str:
     )
 
 
-PARTS: dict[str, Callable[[range], Iterator[str]]] = {
+PARTS: dict[str, Callable[..., Iterator[str]]] = {
     part.__name__: part for part in (influx, steady, incident, mobile, evacuation, bologna, cities, closure)
 }
 
@@ -148,6 +148,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--transport", choices=("memory", "http"), default="memory", help="of influx and steady")
     arguments = parser.parse_args()
     for name in arguments.parts or PARTS:
         if name not in PARTS:
@@ -155,7 +156,8 @@ def main() -> None:
         if name in ("bologna", "cities", "closure") and not I15.is_dir():
             print(f"{name}: skipped, because the public data is not in {SHARED}")
             continue
-        for line in PARTS[name](range(arguments.seeds)):
+        options = {"transport": arguments.transport} if name in ("influx", "steady") else {}
+        for line in PARTS[name](range(arguments.seeds), **options):
             print(f"{name}: {line}", flush=True)
 
 
