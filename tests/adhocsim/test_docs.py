@@ -41,7 +41,7 @@ class Reader:
                 tool, path=self.options["env"]["PATH"]
             ):
                 pytest.skip(f"the rest of this page needs {tool}")
-        return re.sub(r"adhocsim (serve|demo)\b", rf"\g<0> --port {self.port}", text)
+        return re.sub(r"adhocsim (serve|demo|live)\b", rf"\g<0> --port {self.port}", text)
 
     def python(self, code):
         exec(self.local(code), self.names)
@@ -56,7 +56,7 @@ class Reader:
 
     def console(self, session):
         for line in re.findall(r"^\$ (.*)", session, re.MULTILINE):
-            serves = re.search(r"adhocsim (serve|demo)\b", line)
+            serves = re.search(r"adhocsim (serve|demo|live)\b", line)
             if serves:
                 self.stop()
             log = (self.folder / f"{len(self.running)}.log").open("w+")
