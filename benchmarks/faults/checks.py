@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from statistics import fmean
 
+from clients.observations import tabulate
 from clients.process import LogicalProcess
-from clients.trajectory import columns
 from stm_server.memory.variable import instant
 from stm_server.memory.world import World
 from stm_server.protocol.peers import WRITER
@@ -45,7 +45,8 @@ def _cancelled_estimates(world: World, name: str, process: LogicalProcess) -> It
     trajectory, interval = process._trajectory, world.settings.interval
     numbers = range(int(world.now // interval), int(world.processes[name].ahead_to // interval))
     steps = [trajectory.steps[number] for number in numbers]
-    for variable, values in columns(steps, process.model.resting)[0].items():
+    variables, table, _ = tabulate([step.outputs for step in steps], process.model.resting)
+    for variable, values in zip(variables, table[0].tolist(), strict=True):
         line = world.peek(variable).estimates.by_writer.get(name)
         held = {start // interval: estimate[0] for start, _, estimate in line.overlapping()} if line else {}
         resting = next((value for prefix, value in process.model.resting.items() if variable.startswith(prefix)), None)
