@@ -1,5 +1,6 @@
 """Gives each of a scenario's clients its name, its area and its engine."""
 
+import math
 from collections.abc import Iterator
 
 from adhocsim.scenario.networks import check_known
@@ -12,17 +13,27 @@ from sim_core.network import Network
 from sim_core.partition import divide
 
 _MIXED = ("ca", "san", "queue")
-_LINKS_PER_AREA = 25
+_FEWEST_CLIENTS, _MOST_AREAS = 3, 100
+_ROADS_PER_AREA, _STREETS_PER_AREA = 25, 200
+"""Only mean flows cross an edge, so streets, which lose their platoons and routes there, get few edges."""
 
 
 def default_areas(network: Network) -> int:
-    return min(max(round(len(network.links) / _LINKS_PER_AREA), 3), 100, len(network.links))
+    links = len(network.links)
+    if _has_streets(network):
+        return min(math.ceil(links / _STREETS_PER_AREA), _MOST_AREAS)
+    return min(max(round(links / _ROADS_PER_AREA), _FEWEST_CLIENTS), _MOST_AREAS, links)
+
+
+def _has_streets(network: Network) -> bool:
+    return any(turn.lights or turn.yields_to or "stop" in turn.rule for turn in network.turns)
 
 
 def assign(scenario: Scenario, network: Network) -> dict[str, Assignment]:
     if not scenario.simulators:
         return {}
-    groups = scenario.fleet or (Group(clients=default_areas(network), areas=default_areas(network)),)
+    areas = default_areas(network)
+    groups = scenario.fleet or (Group(clients=max(areas, _FEWEST_CLIENTS), areas=areas),)
     parts = [
         part for number, group in enumerate(groups) for part in _parts(scenario, network, group, f"fleet.{number}")
     ]
@@ -33,8 +44,7 @@ def assign(scenario: Scenario, network: Network) -> dict[str, Assignment]:
 def _default_engine(scenario: Scenario, network: Network) -> str:
     """Car following gains nothing on a real motorway, where nobody stops or gives way, and costs by the vehicle."""
     chosen = "engine" in scenario.model_fields_set or scenario.real_world.source == "simulation"
-    streets = any(turn.lights or turn.yields_to or "stop" in turn.rule for turn in network.turns)
-    return scenario.engine if chosen or streets else "queue"
+    return scenario.engine if chosen or _has_streets(network) else "queue"
 
 
 def _parts(scenario: Scenario, network: Network, group: Group, key: str) -> Iterator[Assignment]:

@@ -54,13 +54,14 @@ def _estimate(
     per_hour, replications = 3600 / seconds, tallies.shape[1]
     for i in range(len(links)):
         length_km, free_kmh, storage, saturation_vph = links[i]
-        all_metres = all_seconds = at_first = waiting = 0.0
+        all_metres = all_seconds = at_first = waiting = driven = 0.0
         flow = speed = density = queue = intake = 0.0, 0.0
         for r in range(replications):
             entered, left, driven_s, metres, queued_s, vehicles, outside = tallies[:, r, i]
             at_first += (vehicles + left - entered) / replications
             flow = _add(flow, entered * per_hour)
             speed = _add(speed, 3.6 * metres / driven_s if driven_s > 0 else free_kmh)
+            driven += driven_s > 0
             density = _add(density, driven_s / (seconds * length_km))
             queue = _add(queue, queued_s / seconds)
             intake = _add(intake, left * per_hour)
@@ -71,11 +72,12 @@ def _estimate(
         flow_vph, density_vpkm, left_vph = estimates[0, 0, i], estimates[2, 0, i], estimates[4, 0, i]
         # A few replications may agree by chance, but a count is never steadier than that for long.
         estimates[0, 1, i] = max(estimates[0, 1, i], math.sqrt(flow_vph * per_hour))
-        estimates[1, 0, i] = speed_kmh = 3.6 * all_metres / all_seconds if all_seconds > 0 else free_kmh
+        # The mean of the replications that had traffic. Pooled, one that locks up would outweigh all the rest.
+        estimates[1, 0, i] = free_kmh + (speed[0] - replications * free_kmh) / max(driven, 1.0)
         # A link that flows takes anything. A slow one takes what it lets out, or what its free space allows.
         # Space is judged before the link filled, or its intake would depend on the very flow that it limits.
         space_vph = saturation_vph * (1 - min(at_first, density_vpkm * length_km) / storage)
-        slow = speed_kmh < JAMMED_SHARE * free_kmh
+        slow = 3.6 * all_metres < JAMMED_SHARE * free_kmh * all_seconds
         estimates[4, 0, i] = min(max(left_vph, space_vph), saturation_vph) if slow else saturation_vph
         most_waiting = max(waited[i], waiting / replications)
         admitted_vph = flow_vph if most_waiting * most_waiting > offered_vph[i] / per_hour else offered_vph[i]
