@@ -1,11 +1,13 @@
 """Answers to the calls that change nothing."""
 
+from collections.abc import Iterable
 from functools import singledispatch
+from operator import attrgetter
 from typing import Any
 
 from stm_server.memory.variable import Variable, instant
 from stm_server.memory.warnings import warnings
-from stm_server.memory.world import World
+from stm_server.memory.world import World, family_of
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import Message
 from stm_server.protocol.errors import ReconfiguredError
@@ -102,10 +104,14 @@ def _table(call: calls.GetTable, world: World) -> replies.Table:
 
 @answer.register
 def _measurements(call: calls.GetMeasurements, world: World) -> replies.Measurements:
+    candidates: Iterable[replies.Measurement] = world.measurements.values()
+    if family := family_of(call.variable or call.prefix):  # A few incidents are asked for among a million readings.
+        measured = (world.peek(name).measured for name in world.families.get(family, ()))
+        candidates = sorted((item for own in measured if own for item in own.posted.values()), key=attrgetter("id"))
     return replies.Measurements(
         items=[
             measurement
-            for measurement in world.measurements.values()
+            for measurement in candidates
             if call.variable in (None, measurement.variable) and measurement.variable.startswith(call.prefix)
         ]
     )
