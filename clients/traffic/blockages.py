@@ -48,6 +48,8 @@ def fit_loss(reach: Floats, shortfall_vph: Floats, variance: Floats) -> tuple[Fl
 def find_blockage(flows: Flows, recent: Sequence[Comparison], demand_vph: Floats) -> Blockage | None:
     """The likeliest, over all links whose demand is not NaN and all onsets, if the counts prove one."""
     stations = np.flatnonzero(flows.fed & ~np.isnan(recent[-1].counted_vph))
+    if not len(stations):
+        return None
     series = np.array([(c.counted_vph, c.uncorrected_vph) for c in recent])
     reach, best, found = None, BEYOND_CHANCE, None
     for first, onset in enumerate(recent):
