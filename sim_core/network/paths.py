@@ -33,7 +33,7 @@ class Paths:
         """From the end of any of some links to the end of any of others, if there is a way."""
         if not origins:
             return None
-        time_s, before = self._search(origins)
+        time_s, before = self.search(origins)
         at = min((self._index[link] for link in destinations), key=time_s.item, default=None)
         if at is None or time_s[at] == np.inf:
             return None
@@ -43,9 +43,15 @@ class Paths:
             at = before.item(at)
         return tuple(reversed(path))
 
+    def near(self, links: Iterable[str], reach_s: float) -> list[str]:
+        """The links within this much driving of the given ones, upstream or down."""
+        starts = [self._index[link] for link in links]
+        time_s = dijkstra(self._graph, directed=False, indices=starts, limit=reach_s, min_only=True)
+        return [self._links[i] for i in np.flatnonzero(np.isfinite(time_s))]
+
     def _weigh(self, link_s: _Floats, among: int) -> None:
         size = len(self._links)
-        graph = csr_array((link_s[self._turns[1]] + self._turn_s, self._turns), (size, size))
+        self._graph = graph = csr_array((link_s[self._turns[1]] + self._turn_s, self._turns), (size, size))
 
         @lru_cache(_CACHED_LINKS // (size * among) + 1)
         def search(origins: tuple[str, ...]) -> tuple[_Floats, NDArray[np.int32]]:
@@ -53,4 +59,5 @@ class Paths:
             time_s, before, _ = dijkstra(graph, indices=starts, return_predecessors=True, min_only=True)
             return time_s, before
 
-        self._search = search
+        self.search = search
+        """For each link by its place: the time from the origins to its end, and the place of the link before it."""
