@@ -17,7 +17,7 @@ from adhocsim.scenario.networks import read_network
 from adhocsim.scenario.plan import make_plan
 from adhocsim.scenario.schema import Scenario
 from benchmarks import measures
-from benchmarks.cities import EVENTS, city_scenario, errors_after_event
+from benchmarks.cities import EVENTS, city_errors
 from benchmarks.closure import close_link
 from benchmarks.measures import five_minute_errors, flow_error, level, mean_between, record_of
 
@@ -110,11 +110,7 @@ def bologna(seeds: range) -> Iterator[str]:
 
 def cities(seeds: range) -> Iterator[str]:
     for city, event in product(("cologne8", "ingolstadt7"), EVENTS):
-        config, found = SHARED / f"data/networks/{city}/{city}.sumocfg", []
-        for seed in seeds:
-            scenarios = (city_scenario(config, event, seed, simulators=on) for on in (True, False))
-            runs = [asyncio.run(run_plan(make_plan(scenario))) for scenario in scenarios]
-            found.append([errors_after_event(runs, quantity) for quantity in ("flow", "speed")])
+        found = [city_errors(SHARED / f"data/networks/{city}/{city}.sumocfg", event, seed) for seed in seeds]
         for label, (ours, alone) in zip(("flow", "travel time"), np.transpose(found, (1, 2, 0)), strict=True):
             changes = ", ".join(f"{change:+.0%}" for change in ours / alone - 1)
             yield (

@@ -1,7 +1,9 @@
 """Whether the simulators earn their place: SUMO is a city's real world, and loops stand on a fifth of its links."""
 
+import asyncio
 import math
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -9,9 +11,13 @@ from typing import Any
 import numpy as np
 
 from adhocsim.running.records import ForecastRow, Record
+from adhocsim.running.runner import run_plan
 from adhocsim.scenario.loading import build_scenario
 from adhocsim.scenario.networks import read_network
+from adhocsim.scenario.plan import Plan, make_plan
 from adhocsim.scenario.schema import Scenario
+from clients.feeds.realities import Simulation
+from sim_core.engines.base import Tally
 from sim_core.flows import balance
 
 EVENT_S, LEAD_S = 900, 900
@@ -41,6 +47,29 @@ def city_scenario(config: Path, event: str, seed: int, **overrides: Any) -> Scen
         "horizon": LEAD_S,
     }
     return build_scenario(keys, overrides, config.stem, Path())
+
+
+class _Retold(Plan):
+    """SUMO drives each real world once, and all runs are told what it did."""
+
+    def reality(self) -> Simulation:
+        simulation = super().reality()
+        assert isinstance(simulation, Simulation) and self.scenario.network
+        events = tuple(event.model_copy(update={"announced": False}) for event in self.scenario.events)
+        tallies = _driven.setdefault((self.scenario.network.file, self.scenario.seed, events), {})
+        drive = simulation.advance
+        simulation.advance = lambda until_s: tallies.get(until_s) or tallies.setdefault(until_s, drive(until_s))
+        return simulation
+
+
+_driven: dict[object, dict[float, Tally]] = {}
+
+
+def city_errors(config: Path, event: str, seed: int, **overrides: Any) -> list[list[float]]:
+    """Of flow and of travel time, each with the simulators and without."""
+    plans = (make_plan(city_scenario(config, event, seed, **overrides, simulators=on)) for on in (True, False))
+    records = [asyncio.run(run_plan(_Retold(*(getattr(plan, f.name) for f in fields(plan))))) for plan in plans]
+    return [errors_after_event(records, quantity) for quantity in ("flow", "speed")]
 
 
 def errors_after_event(records: Sequence[Record], quantity: str) -> list[float]:
