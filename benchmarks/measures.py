@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adhocsim.running.comparison import replicated_runs
-from adhocsim.running.records import ForecastRow, Record
+from adhocsim.running.records import ForecastRow, Record, mean_values
 from adhocsim.running.runner import TransportName, run_plan
 from adhocsim.running.summaries import errors
 from adhocsim.scenario.loading import load_scenario
@@ -30,13 +30,14 @@ def forecast(record: Record, variable: str, issued_at: float) -> dict[float, flo
 
 def level(record: Record, variable: str, issued_at: float | None = None) -> float:
     """The mean over the horizon of one forecast, by default the last."""
-    return fmean(forecast(record, variable, record.plan.end if issued_at is None else issued_at).values())
+    rows = (row for row in record.forecasts if row.variable == variable)
+    return mean_values(rows, lambda row: row.issued_at)[record.plan.end if issued_at is None else issued_at]
 
 
 def first_shown(record: Record, variable: str, value: float) -> float:
     """When a forecast's level first reached a value."""
-    times = sorted({row.issued_at for row in record.forecasts})
-    return next((time for time in times if level(record, variable, time) >= value), np.inf)
+    levels = mean_values((row for row in record.forecasts if row.variable == variable), lambda row: row.issued_at)
+    return min((time for time, mean in levels.items() if mean >= value), default=np.inf)
 
 
 def mean_between(series: Mapping[float, float], start: float, end: float) -> float:
