@@ -13,11 +13,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
 
 from sim_core.engines.base import Floats
 from sim_core.network import Network
+from sim_core.network.paths import Paths
 
 Shares = Mapping[str, Mapping[str, float]]
 _Path = tuple[int, ...]
@@ -66,7 +66,8 @@ class Detours:
             self.before[target].append(source)
             self.after[source].append(target)
         self._latest: deque[tuple[object, tuple[Shares, dict[str, float]]]] = deque(maxlen=_REMEMBERED)
-        self._ever_green = np.array([set(turn.lights) != {"r"} for turn in network.turns], bool)
+        ever_green = [(turn.source, turn.target) for turn in network.turns if set(turn.lights) != {"r"}]
+        self.paths = Paths(self.index, self.free_s, dict.fromkeys(ever_green, 0.0))
 
     def divert(
         self, closed: Mapping[str, float], diverted: Mapping[str, float], jams_s: Mapping[str, float], usual: Shares
@@ -94,16 +95,6 @@ class Detours:
             traffic.avoid(self.index[link])
         going_round = {link: traffic.going_round[self.index[link]] for link in avoided}
         return {**usual, **traffic.changed_shares()}, going_round
-
-    def near(self, links: list[int], reach_s: float) -> list[int]:
-        """The links within this much driving of the given ones, upstream or down."""
-        times_s = dijkstra(self.graph([]), directed=False, indices=links, limit=reach_s, min_only=True)
-        return [int(i) for i in np.flatnonzero(np.isfinite(times_s))]
-
-    def graph(self, barred: list[int]) -> sparse.csr_array:
-        """A turn costs the free travel time of the link that it leads into."""
-        usable = self._ever_green & ~np.isin(self.targets, barred)
-        return self.matrix(np.where(usable, self.free_s[self.targets], 0.0))
 
     def matrix(self, by_turn: Floats) -> sparse.csr_array:
         used = by_turn > 0
@@ -151,8 +142,7 @@ class _Traffic:
         self._usual_shares = shares
         self._jammed_s = roads.free_s.copy()
         self._jammed_s[[roads.index[link] for link in jams_s]] += list(jams_s.values())
-        self._graph = roads.graph(list(avoided))
-        self._trees: dict[int, tuple[Floats, list[int]]] = {}
+        self._paths = roads.paths.at(np.where(np.isin(range(len(roads.free_s)), list(avoided)), np.inf, roads.free_s))
         self.going_round: dict[int, float] = {}
         """For each link that has been dealt with, the share of its traffic that left it."""
         self._willing: dict[int, float] = {}
@@ -272,18 +262,12 @@ class _Traffic:
         times_s = self._jammed_s[list(links)]
         remaining_s = times_s.sum() - times_s.cumsum()
         for leave in reversed(range(stretch.at)):
-            reached_s, previous = self._tree(links[leave])
+            reached_s, previous = self._paths.search((self._roads.network.links[links[leave]].id,))
             totals_s = (reached_s[np.take(links, rejoins)] + remaining_s[rejoins]).round(3)
             if totals_s.min() < (remaining_s[leave] if by_choice else np.inf):
                 rejoin = int(rejoins[totals_s.argmin()])
                 detour = [links[rejoin]]
                 while detour[-1] != links[leave]:
-                    detour.append(previous[detour[-1]])
+                    detour.append(previous.item(detour[-1]))
                 return links[leave : rejoin + 1], tuple(reversed(detour))
         return None
-
-    def _tree(self, origin: int) -> tuple[Floats, list[int]]:
-        if origin not in self._trees:
-            times_s, previous = dijkstra(self._graph, indices=origin, return_predecessors=True)
-            self._trees[origin] = times_s, previous.tolist()
-        return self._trees[origin]

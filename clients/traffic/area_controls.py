@@ -32,9 +32,7 @@ class AreaControls:
         self._watches_jams = area.network.drivers.jam_diverting_share > 0
         self._beyond: list[str] = []
         if self._watches_jams and coupled:
-            detours = self.controller.detours
-            near = detours.near([detours.index[link] for link in self._own], _JAM_REACH_S)
-            self._beyond = sorted({area.network.links[i].id for i in near} - set(self._own))
+            self._beyond = sorted(set(self.controller.detours.paths.near(self._own, _JAM_REACH_S)) - set(self._own))
         self.inputs = self.initial | {_DELAY + link: Input(variable=_DELAY + link, default=0) for link in self._beyond}
 
     def advance(self, engine: Engine, end: float, inputs: Inputs, values: Mapping[str, float]) -> Tally:
