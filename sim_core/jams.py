@@ -11,14 +11,17 @@ from numpy.typing import NDArray
 from sim_core.network import JAMMED_SHARE, Network
 
 Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 Links = list[int] | slice
 _ALL = slice(None)
 
 POSSIBLE = 0.25
 """A jam is told of from this probability."""
 _LIKELY = 0.5
-_SIGNAL_SHARE = 0.3
-"""Of its free speed, under which a link that ends at a signal is slow."""
+_JUNCTION_M = 100.0
+"""A street that is shorter than this, or ends at a signal, has the speeds of its junction."""
+_JUNCTION_SHARE = 0.3
+"""Of its free speed, under which such a link is slow."""
 _LEAST_DELAY_S = 50.0
 """Both are about where the Highway Capacity Manual's level of service F begins: on a street, and at a give-way line."""
 _FAST_KMH = 80.0
@@ -68,7 +71,8 @@ class JamFinder:
         self._length_m = np.array([link.length_m for link in links])
         self._free_kmh = np.array([link.speed_kmh for link in links])
         self._fast = (self._free_kmh >= _FAST_KMH) & (self._cycle_s == 0)
-        self.level_kmh = self._free_kmh * np.where(self._cycle_s > 0, _SIGNAL_SHARE, JAMMED_SHARE)
+        self._at_junction = (self._cycle_s > 0) | (~self._fast & (self._length_m < _JUNCTION_M))
+        self.level_kmh = self._free_kmh * np.where(self._at_junction, _JUNCTION_SHARE, JAMMED_SHARE)
         """Under which each link is slow."""
         pairs = [(index[turn.source], index[turn.target]) for turn in network.turns if turn.direction != "back"]
         self._sources, self._targets = np.array(pairs, np.intp).reshape(-1, 2).T
@@ -102,24 +106,27 @@ class JamFinder:
         """The jams of one interval. `chances` are those of being under `JAMMED_SHARE` of the free speed."""
         chance = (speeds_kmh < self.level_kmh).astype(float)
         if chances is not None:
-            stated = np.where(self._cycle_s > 0, chance * chances, chances)
+            stated = np.where(self._at_junction, chance * chances, chances)
             chance = np.where(np.isnan(chances), chance, stated)
         slow = chance >= POSSIBLE
         after, before = np.zeros((2, len(slow)), bool)
         after[self._targets[slow[self._sources]]] = before[self._sources[slow[self._targets]]] = True
         gaps = after & before & (self._length_m <= np.where(self._fast | np.isnan(speeds_kmh), _GAP_M, _STREET_GAP_M))
         delays_s = self.delays_s(speeds_kmh)
-        groups = self._groups(set(np.flatnonzero(slow | gaps).tolist()))
-        return [found for group in groups if (found := self._stretch(group, speeds_kmh, delays_s, chance))]
+        queues = self._queues(slow, gaps, delays_s)
+        return [found for queue in queues if (found := self._stretch(queue, speeds_kmh, delays_s, chance))]
 
-    def _groups(self, left: set[int]) -> Iterator[list[int]]:
-        while left:
-            group = [left.pop()]
-            for link in group:
-                joined = left.intersection((*self.ahead[link], *self._behind[link]))
-                left -= joined
-                group += joined
-            yield group
+    def _queues(self, slow: Mask, gaps: Mask, delays_s: Floats) -> Iterator[list[int]]:
+        """Each is the way ahead from the worst link that is left, and all that stands behind the end of that."""
+        left = set(np.flatnonzero(slow | gaps).tolist())
+        for worst in sorted(np.flatnonzero(slow).tolist(), key=lambda link: -delays_s[link]):
+            if worst in left:
+                left.remove(worst)
+                queue = [worst, *_onward(worst, self.ahead, left, delays_s)]
+                for link in queue:
+                    queue += (behind := left.intersection(self._behind[link]))
+                    left -= behind
+                yield queue
 
     def _stretch(self, group: list[int], speeds_kmh: Floats, delays_s: Floats, chance: Floats) -> Stretch | None:
         if delays_s[group].sum() < _LEAST_DELAY_S and not self._fast[group].any():
@@ -127,7 +134,9 @@ class JamFinder:
         best = float(chance[group].max())
         core = {link for link in group if chance[link] >= min(best, _LIKELY)}
         worst = max(core, key=lambda link: (delays_s[link], link))
-        route = self._route(worst, set(group), delays_s)
+        others = set(group) - {worst}
+        ahead, behind = (list(_onward(worst, ways, others, delays_s)) for ways in (self.ahead, self._behind))
+        route = [*reversed(behind), worst, *ahead]
         inside = [place for place, link in enumerate(route) if link in core]
         route = route[inside[0] : inside[-1] + 1]
         length_m, delay_s = self._length_m[route], float(delays_s[route].sum())
@@ -152,35 +161,40 @@ class JamFinder:
             clears_kmh,
         )
 
-    def _route(self, through: int, left: set[int], delays_s: Floats) -> list[int]:
-        """At each fork, by the link with more delay."""
-        route = [through]
-        left.remove(through)
-        for onward in (self._behind, self.ahead):
-            route.reverse()
-            while choices := left.intersection(onward[route[-1]]):
-                route.append(max(choices, key=lambda link: (delays_s[link], link)))
-                left.remove(route[-1])
-        return route
+
+def _onward(link: int, ways: list[list[int]], left: set[int], delays_s: Floats) -> Iterator[int]:
+    """Take links out of `left`, one after another. At each fork, the one with more delay."""
+    while choices := left.intersection(ways[link]):
+        link = max(choices, key=lambda choice: (delays_s[choice], choice))
+        left.remove(link)
+        yield link
 
 
 def follow(intervals: Sequence[Sequence[Stretch]], step_s: float) -> list[Track]:
     """The jams of the first interval, for as long as each lasts, and then those that arise by themselves."""
-    tracks: list[Track] = [{0: stretch} for stretch in intervals[0]]
+    first = sorted(intervals[0], key=lambda stretch: (stretch.chance < _LIKELY, -stretch.delay_s))
+    tracks: list[Track] = [{0: stretch} for stretch in first]
+    footprints = [set(stretch.links) for stretch in first]
     for number, stretches in enumerate(intervals[1:], 1):
-        heirs: set[Stretch] = set()
-        kin: set[Stretch] = set()
-        for track in tracks:
+        place_of = {link: place for place, stretch in enumerate(stretches) for link in stretch.links}
+        heirs, kin = set[int](), set[int]()
+        for track, footprint in zip(tracks, footprints, strict=True):
             if not track or number - max(track) > lull(step_s):
                 continue
-            footprint = frozenset().union(*(stretch.links for stretch in track.values()))
-            if parts := [stretch for stretch in stretches if stretch.links & footprint]:
-                kin.update(parts)
-                track[number] = heir = max(parts, key=lambda stretch: stretch.delay_s)
-                if heir in heirs and 0 not in track:
-                    track.clear()  # It is only the growth of an older one.
+            if parts := sorted({place_of[link] for link in footprint if link in place_of}):
+                heir = max(parts, key=lambda place: stretches[place].delay_s)
+                if heir not in heirs:
+                    track[number] = stretches[heir]
+                    footprint |= stretches[heir].links
+                elif is_present(track):  # It lasts within a worse one, whose growth is told of only once.
+                    track[number] = track[max(track)]._replace(chance=stretches[heir].chance)
+                else:
+                    track.clear()
                 heirs.add(heir)
-        tracks += [{number: stretch} for stretch in stretches if stretch not in kin]
+                kin.update(parts)
+        for stretch in (stretch for place, stretch in enumerate(stretches) if place not in kin):
+            tracks.append({number: stretch})
+            footprints.append(set(stretch.links))
     least = min(lull(step_s), math.ceil(len(intervals) / 2))
     return [_likely_part(track) for track in tracks if 0 in track or len(track) >= least]
 

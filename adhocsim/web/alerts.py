@@ -101,10 +101,9 @@ class Watch:
             self._watchers[world] = asyncio.create_task(self._keep_up(world))
 
     async def _keep_up(self, world: str) -> None:
-        rest_s = _REST_S
         try:
+            await asyncio.sleep(_REST_S)
             while world in self._changed:
-                await asyncio.sleep(rest_s)
                 await self._hub.call(world, calls.GetWorld(settle=_SETTLE_S))
                 self._changed.discard(world)
                 began = time.process_time()
@@ -112,7 +111,7 @@ class Watch:
                     await self.review(world)
                 except UnavailableError:
                     self._changed.add(world)
-                rest_s = min(max(_REST_S, _REST_PER_WORK * (time.process_time() - began)), _LONGEST_REST_S)
+                await asyncio.sleep(min(_REST_S + _REST_PER_WORK * (time.process_time() - began), _LONGEST_REST_S))
         except NotFoundError:
             self._troubles.pop(world, None)
         except Exception:

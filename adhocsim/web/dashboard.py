@@ -1,6 +1,7 @@
 """Serves the dashboard and the API's own page. Neither loads anything from elsewhere."""
 
 import mimetypes
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -14,6 +15,7 @@ from adhocsim.web.conditions import Grid, expected
 from adhocsim.web.networks import LONGEST_ROUTE, Networks, find_route
 from stm_server.http.routes import World
 from stm_server.hub import Hub
+from stm_server.memory.measurements import end_of
 from stm_server.protocol import calls, replies
 from stm_server.protocol.base import MAX_CELLS, Message, Moment, Name
 from stm_server.protocol.errors import LimitError
@@ -71,11 +73,10 @@ def mount(app: FastAPI, hub: Hub, networks: Networks) -> None:
         state = await hub.call(world, calls.GetWorld())
         memory, links = hub.worlds[world], network.link if network else {}
         names = sorted(name for name in {*state.watch, *memory.variables} if name.partition(":")[2] not in links)
-        standing = [
-            item
-            for item in memory.measurements.values()
-            if item.count is None and (item.end is None or item.end > state.now)
-        ]
+        measured = (variable.measured for variable in memory.variables.values())
+        stated = (own.posted.values() for own in measured if own and own.values and own.values.ends[-1] > state.now)
+        standing = [item for item in chain.from_iterable(stated) if item.count is None and end_of(item) > state.now]
+        standing.sort(key=lambda item: item.id)
         return _Inventory(variables=names[:_MOST_LISTED], standing=standing[-_MOST_LISTED:])
 
     @app.get("/v1/worlds/{world}/colours", include_in_schema=False)

@@ -20,6 +20,7 @@ from sim_core.jams import LULL_S, Floats, JamFinder, Stretch, Track, follow, is_
 from sim_core.network import Link, Network
 from sim_core.network.naming import Gazetteer
 from stm_server.forecasting.outlook import NORMAL_WIDTH
+from stm_server.hosting.slices import slices
 from stm_server.http.routes import World
 from stm_server.hub import Hub
 from stm_server.memory.measurements import MEMORY_S
@@ -31,6 +32,7 @@ _MOST_STEPS = 30
 _MOST_PAST_STEPS = 180
 _USUAL_SHARE = 0.5
 """A profile is a mean over days, whose jams came at different times. So half the delay is as good as all of it."""
+_USUAL_EXCESS_S = 30.0
 
 Hindsight = Literal["never", "over", "lull"]
 
@@ -50,7 +52,7 @@ class Jam(Message):
     model_config = ConfigDict(use_attribute_docstrings=True)
 
     street: str
-    """Its name, or that of the street which it leads to, or else the ids of its first and last links."""
+    """Its name, or that of a street nearby, or else the ids of its first and last links."""
     whereabouts: str
     state: Literal["present", "forecast"]
     route: list[str]
@@ -72,7 +74,7 @@ class Jam(Message):
     worst: Extent
     """From now on."""
     usual: bool | None
-    """Whether the history has at least half of this delay here at this hour. Null without a history."""
+    """Whether the history has half of this delay here at this hour, or all but 30 s. Null without a history."""
     usual_delay_s: float | None
     cause: Restriction | None
     """An incident or a closure in it, or just ahead of it."""
@@ -167,7 +169,7 @@ class _Survey:
         speeds, chances = await self._speeds_and_chances()
         tracks = await asyncio.to_thread(self._tracks, speeds, chances)
         restrictions = await conditions.restrictions(self._hub, self._state.name, network)
-        jams = [await self._jam(track, chances, restrictions, earlier) for track in tracks]
+        jams = [await self._jam(one, chances, restrictions, earlier) async for some in slices(tracks) for one in some]
         return Jams(
             issued_at=self._state.now,
             end=grid.end,
@@ -262,7 +264,8 @@ class _Survey:
         if not (known := ~np.isnan(usual_kmh)).any():
             return None, None
         usual_s = float(self._finder.delays_s(usual_kmh, route).sum())
-        return bool(usual_s >= _USUAL_SHARE * np.dot(known, stretch.delays_s)), round(usual_s)
+        delay_s = float(np.dot(known, stretch.delays_s))
+        return usual_s >= min(_USUAL_SHARE * delay_s, delay_s - _USUAL_EXCESS_S), round(usual_s)
 
     async def _is_measured(self, stretch: Stretch) -> bool:
         """Whether the detectors alone show a jam on its links, in this interval or the last."""

@@ -21,6 +21,9 @@ State = Literal["raised", "updated", "cleared", "withdrawn"]
 
 
 class Alert(Message):
+    """One message about a trouble."""
+
+    # Open alerts are stored, so a field that is added here or to a jam needs a default.
     model_config = ConfigDict(use_attribute_docstrings=True)
 
     id: str

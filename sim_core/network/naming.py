@@ -8,8 +8,8 @@ from sim_core.network.model import Link, Network
 from sim_core.network.places import line_of
 
 _HEADINGS = ("northbound", "eastbound", "southbound", "westbound")
-_APPROACH = "Approach to "
-_MOST_UNNAMED = 8
+_NEAR = "Near "
+_MOST_UNNAMED = 20
 """Links to follow in search of a name."""
 
 
@@ -20,30 +20,33 @@ class Gazetteer:
             detector.link: detector.id for detector in reversed(network.detectors) if detector.id != detector.link
         }
         self._streets_at: defaultdict[str, set[str]] = defaultdict(set)
+        self._neighbours: defaultdict[str, set[str]] = defaultdict(set)
         for link in network.links:
+            self._neighbours[link.source].add(link.target)
+            self._neighbours[link.target].add(link.source)
             for node in (link.source, link.target) if link.name else ():
                 self._streets_at[node].add(link.name)
 
     def street(self, route: Sequence[Link]) -> str:
-        """The name that most of it has, or else the street that it leads to, or else its first and last links."""
+        """The name that most of it has, or else the street nearest its head, or else its first and last links."""
         metres: Counter[str] = Counter()
         for link in route:
             metres[link.name] += math.ceil(link.length_m) if link.name else 0
         ids = " to ".join(dict.fromkeys((route[0].id, route[-1].id)))
-        return metres.most_common(1)[0][0] or self._approach(route[-1]) or ids
+        return metres.most_common(1)[0][0] or self._nearby(route[-1].target) or ids
 
-    def _approach(self, link: Link) -> str:
+    def _nearby(self, node: str) -> str:
         """Slip roads and turning lanes have no name of their own."""
-        for _ in range(_MOST_UNNAMED):
-            if not (turns := self._network.turns_from[link.id]):
-                break
-            if name := (link := self._network.link[max(turns, key=lambda turn: turn.share).target]).name:
-                return f"{_APPROACH}{name}"
+        nodes = {node}
+        for _ in range(_MOST_UNNAMED if self._streets_at else 0):
+            if names := [name for node in nodes for name in self._streets_at.get(node, ())]:
+                return _NEAR + min(names)
+            nodes = {other for node in nodes for other in self._neighbours[node]}
         return ""
 
     def whereabouts(self, route: Sequence[Link]) -> str:
         """Such as "eastbound, from Mill Lane to High Street". Detectors stand in for cross streets."""
-        street = self.street(route).removeprefix(_APPROACH)
+        street = self.street(route).removeprefix(_NEAR)
         tail, head = (
             min(self._streets_at.get(node, set()) - {street}, default="")
             for node in (route[0].source, route[-1].target)

@@ -57,6 +57,21 @@ async def test_a_gap_in_space_or_time_does_not_make_two_jams_of_one():
     assert [fields(jam, "route", "end") for jam in await roads.jams()] == [(["eb2", "eb3", "eb4"], None)]
 
 
+async def test_a_jam_that_a_worse_one_swallows_lasts_but_does_not_grow():
+    roads = await Roads.of(Hub())
+    await roads.predict(FREE | {"eb1": [30], "eb6": [10]} | {f"eb{number}": [100] * 9 + [10] for number in range(2, 6)})
+    found = [(jam["street"], jam["end"], jam["worst"]["length_m"]) for jam in await roads.jams()]
+    assert found == [("eb6", None, 3600), ("eb1", None, 600)]
+
+
+async def test_an_unnamed_road_is_placed_by_the_nearest_name():
+    network = motorway()
+    links = [link.model_copy(update={"name": "A 66"}) if link.id == "eb7" else link for link in network.links]
+    roads = await Roads.of(Hub(), network.replace(links=links))
+    await roads.predict({"eb4": [20]})
+    assert [jam["street"] for jam in await roads.jams()] == ["Near A 66"]
+
+
 async def test_the_wait_at_a_signal_is_no_jam_but_a_queue_that_outlasts_its_cycles_is():
     network = corridor()
     link, cycle_s = network.link["eb3"], network.node[network.link["eb3"].target].signal.cycle_s

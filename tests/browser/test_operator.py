@@ -98,7 +98,7 @@ def test_a_closure_needs_an_end_is_drawn_and_listed_and_leaves_no_travel_time(se
     assert page.locator("#inject :invalid").get_attribute("name") == "lasts"
     page.get_by_label("Lasts, min").fill("20")
     page.get_by_role("button", name="Inject").click()
-    expect(page.locator("#jams .trouble")).to_contain_text(["Behind a closure", re.compile("Closed.*until 0:20")])
+    expect(page.locator(".trouble")).to_contain_text(["Behind a closure", re.compile("Closed.*until 0:20")])
     expect(page.locator("#travel-time")).to_have_text(f"No travel time: {MARKUP} is closed.")
     expect(page.locator("#map-legend")).to_contain_text("closed")
     assert picture(page, "#map") != before and page.locator("img").count() == 0

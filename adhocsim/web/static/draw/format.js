@@ -73,7 +73,11 @@ export function clockOf(origin, timeZone) {
 /** The time of day in a zone, whose clocks may change. Its `zone(time)` gives a name such as CEST. */
 function localClock(zero, timeZone) {
   const format = (options) => new Intl.DateTimeFormat("en-GB", { timeZone, ...options });
-  const [hours, days, zones] = [{ timeStyle: "medium" }, { weekday: "short", day: "numeric" }, { timeZoneName: "short" }].map(format);
+  const [hours, days, zones] = [
+    { timeStyle: "medium" },
+    { weekday: "short", day: "numeric" },
+    { timeZoneName: "short" },
+  ].map(format);
   const date = (time) => new Date(clamp(zero + 1000 * time, -8.64e15, 8.64e15));
   const clock = (time, { seconds = false, day = false } = {}) =>
     (day ? `${days.format(date(time))} ` : "") + hours.format(date(time)).slice(0, seconds ? 8 : 5);

@@ -29,7 +29,10 @@ export function paintAreas(context, lines, areas, roadWidth) {
 /** Where links stop short of their junction, grey lines cross it. */
 export function paintJunctions(context, lines, roads, roadWidth) {
   const crossings = [...lines].flatMap(([id, points]) =>
-    linesOf(roads.byId.get(id).next.map((link) => link.id), lines).map((next) => [points.at(-1), next[0]]),
+    linesOf(
+      roads.byId.get(id).next.map((link) => link.id),
+      lines,
+    ).map((next) => [points.at(-1), next[0]]),
   );
   const open = crossings.filter(([[ax, ay], [bx, by]]) => Math.hypot(bx - ax, by - ay) > 1.5 * roadWidth + 2);
   stroke(context, open, { strokeStyle: COLOURS.junction, lineWidth: roadWidth, lineCap: "round" });
@@ -65,14 +68,19 @@ export function paintClosures(context, lines, closed, roadWidth) {
   }
 }
 
-/** Each jam's number in the list stands beside its head: filled if it is there now, and hollow if it is forecast. */
+/** Each jam's number in the list stands beside it: filled if it is there now, and hollow if it is forecast. */
 export function paintBadges(context, lines, badges, roadWidth) {
   const r = clamp(context.canvas.clientWidth / 80, 11, 22);
   Object.assign(context, { font: `700 ${FONT.replace("12", 1.15 * r)}`, textAlign: "center", textBaseline: "middle" });
-  for (const { link, text, filled } of badges.filter((badge) => lines.has(badge.link)).reverse()) {
-    const head = along(lines.get(link), 0.7);
-    const away = 2 * roadWidth + r + 3;
-    const [x, y] = [head.x - away * Math.sin(head.angle), head.y + away * Math.cos(head.angle)];
+  const taken = [];
+  for (const { link, text, filled } of badges.filter((badge) => lines.has(badge.link))) {
+    const { x: onX, y: onY, angle } = along(lines.get(link), 0.5);
+    const places = [1, -1, 2.2, -2.2]
+      .map((side) => side * (2 * roadWidth + r + 3))
+      .map((away) => [onX - away * Math.sin(angle), onY + away * Math.cos(angle)]);
+    const [x, y] =
+      places.find(([px, py]) => taken.every(([tx, ty]) => Math.hypot(tx - px, ty - py) > 2 * r)) ?? places[0];
+    taken.push([x, y]);
     const [fillStyle, strokeStyle] = filled ? [COLOURS.jam, "white"] : ["white", COLOURS.jam];
     disc(context, x, y, r, { fillStyle, strokeStyle, lineWidth: 2 });
     context.fillStyle = strokeStyle;
@@ -141,7 +149,10 @@ export function paintMarks(context, lines, marks, roadWidth) {
 export function paintLabels(context, lines, areas, roadWidth, width) {
   Object.assign(context, { font: `600 ${FONT}`, textAlign: "center", strokeStyle: "white", lineWidth: 3 });
   const taken = [];
-  for (const { links, label, colour } of areas.filter((area) => area.label).slice(-MOST_LABELS).reverse()) {
+  for (const { links, label, colour } of areas
+    .filter((area) => area.label)
+    .slice(-MOST_LABELS)
+    .reverse()) {
     const [left, top, right, bottom] = bounds(linesOf(links, lines).flat());
     if (left > right) continue;
     const half = context.measureText(label).width / 2 + 4;

@@ -3,7 +3,16 @@
 import { html, onResize, surface } from "./dom.js";
 import { clamp } from "./format.js";
 import { listen } from "./gestures.js";
-import { paintAreas, paintBadges, paintClosures, paintJunctions, paintLabels, paintLinks, paintMarks, paintSignals } from "./map-layers.js";
+import {
+  paintAreas,
+  paintBadges,
+  paintClosures,
+  paintJunctions,
+  paintLabels,
+  paintLinks,
+  paintMarks,
+  paintSignals,
+} from "./map-layers.js";
 import { bounds, distanceTo } from "./roads.js";
 
 const MARGIN_PX = 26;
@@ -122,7 +131,8 @@ export class NetworkMap {
   }
 
   #paint() {
-    const roadWidth = clamp((this.roads.typicalLength * this.view.scale) / 5, 1.75, 6.5);
+    const thinnest = clamp(this.height / 8 / Math.sqrt(this.roads.links.length), 1.75, 4);
+    const roadWidth = clamp((this.roads.typicalLength * this.view.scale) / 5, thinnest, 6.5);
     if (this.painted !== this.view) this.#lines = this.#project(roadWidth / 2 + 0.5);
     this.painted = this.view;
     this.canvas.style.transform = "";

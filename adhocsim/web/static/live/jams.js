@@ -10,11 +10,18 @@ export const MOST_JAMS = 30;
 
 export const holds = ({ start, end }, time) => (start ?? -Infinity) <= time && time < (end ?? Infinity);
 const minutes = (seconds) => duration(60 * Math.round(seconds / 60));
-const delay = (seconds) => (seconds < 30 ? "<1\u00a0min" : `+${minutes(seconds)}`);
-const distance = (metres) => (metres < 950 ? `${10 * Math.round(metres / 10)}\u00a0m` : `${number(+(metres / 1000).toFixed(1))}\u00a0km`);
+const distance = (metres) =>
+  metres < 950 ? `${10 * Math.round(metres / 10)}\u00a0m` : `${number(+(metres / 1000).toFixed(1))}\u00a0km`;
 const narrowing = ({ open_share: open }) => (open ? `${percent(1 - open)} blocked` : "Closed");
-const unusual = ({ usual_delay_s: seconds }) => `Unusual for this hour${seconds < 60 ? "" : `: normally ${delay(seconds)}`}`;
+const unusual = ({ usual_delay_s: seconds }) =>
+  `Unusual for this hour${seconds < 60 ? "" : `: normally ${delay(seconds)}`}`;
 const tag = (text, kind) => text && html("span", { class: `tag ${kind}` }, text);
+
+/** It is worked out from the speeds of one moment, which says little about a wait that outlasts the horizon. */
+function delay(seconds) {
+  const { horizon } = state.world;
+  return seconds < 30 ? "<1\u00a0min" : seconds > horizon ? `>${minutes(horizon)}` : `+${minutes(seconds)}`;
+}
 
 function timing({ state: kind, start, began_earlier: earlier, end }) {
   const { clock, jams, world } = state;
@@ -40,7 +47,7 @@ function jamRow(jam, place) {
       "span",
       { class: "facts" },
       `${distance(jam.length_m)} at ${number(Math.round(jam.speed_kmh))}\u00a0km/h. ${timing(jam)}.`,
-      grows && ` Up to ${delay(worst.delay_s)} and ${distance(worst.length_m)} at ${state.clock(worst.time)}.`,
+      grows && ` Worst at ${state.clock(worst.time)}: ${distance(worst.length_m)}, ${delay(worst.delay_s)}.`,
     ),
     html(
       "span",
@@ -88,11 +95,12 @@ function show() {
     figure(number(closed), closed === 1 ? "road closed" : "roads closed", closed > 0),
   ]);
   const rows = items.slice(0, MOST_JAMS).map(jamRow);
-  rows.splice(Math.min(present.length, MOST_JAMS), 0, ...restrictions.slice(0, MOST_JAMS).map(restrictionRow));
+  const soonest = restrictions.toSorted((a, b) => (a.start ?? -Infinity) - (b.start ?? -Infinity) || 0);
+  showIfChanged(byId("restrictions"), soonest.slice(0, MOST_JAMS).map(restrictionRow));
   const calm = known
     ? `No jams now, and none expected until ${state.clock(jams.end)}.`
     : "No speeds yet, so nothing can be said of jams.";
-  showIfChanged(byId("jams"), [...rows, ...(items.length ? [] : [html("li", {}, emptyNote(calm))])]);
+  showIfChanged(byId("jams"), rows.length ? rows : [html("li", {}, emptyNote(calm))]);
   const notes = [
     items.length > MOST_JAMS && `The worst ${MOST_JAMS} are listed.`,
     known > 0 && known < roads.links.length && `${plural(roads.links.length - known, "link")} without a speed.`,

@@ -49,7 +49,7 @@ function showJams() {
   map.show({
     covered: null,
     areas: jams.filter((jam) => holds(jam, timeShown())).map(({ links }) => ({ links, tint: JAM_TINT })),
-    badges: jams.map((jam, i) => ({ link: jam.route.at(-1), text: i + 1, filled: jam.state === "present" })),
+    badges: jams.map((jam, i) => ({ link: jam.worst_link, text: i + 1, filled: jam.state === "present" })),
   });
 }
 

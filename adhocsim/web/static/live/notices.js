@@ -34,7 +34,9 @@ function inWords({ kind, processes, variables, message }) {
 
 function show() {
   if (!state.clock) return;
-  const rows = sentences().slice(0, MOST_SHOWN).map(([subject, text]) => html("li", {}, html("b", {}, `${subject}: `), text));
+  const rows = sentences()
+    .slice(0, MOST_SHOWN)
+    .map(([subject, text]) => html("li", {}, html("b", {}, `${subject}: `), text));
   byId("notices").hidden = !rows.length;
   showIfChanged(byId("notices"), rows);
   const chip = ({ name, state: how }) => html("span", { class: `peer ${how}`, title: `Memory ${name}: ${how}` }, name);
@@ -42,4 +44,7 @@ function show() {
 }
 
 on(["feed", "warnings", "peers", "view"], show);
-on(["world"], refresher(async () => update({ warnings: (await get("/warnings")).items }), 1000));
+on(
+  ["world"],
+  refresher(async () => update({ warnings: (await get("/warnings")).items }), 1000),
+);

@@ -7,7 +7,7 @@ import { refresher } from "./refresh.js";
 import { on, state } from "./state.js";
 
 const SHARES_OF_HORIZON = [1 / 6, 1 / 2, 1];
-const COLUMNS = ["Of", "Ahead", ">Forecast", ">Last value", ">Without clients", ">In 90% band"];
+const COLUMNS = ["Of", ">Ahead", ">Forecast", ">Last value", ">Without clients", ">In 90% band"];
 
 function groupBy(items, keyOf) {
   const groups = new Map();
