@@ -62,7 +62,7 @@ def _answer(task: Task, base: _Base) -> dict[str, Any]:
         )
     costs = {}
     for name in base.steps[0].costs:
-        before, after = (np.sum([step.costs[name] for step in run], axis=0) for run in (base.steps, steps))
+        before, after = (np.sum([step.costs[name] for step in run], 0, float) for run in (base.steps, steps))
         changes = (after - before).tolist() if first < task.steps else []
         costs[name] = Costs(base=before.mean(axis=0).tolist(), changes=changes)
     differences = _differences(base.steps, steps, model) if first < task.steps else {}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from clients.inputs import InputTable, Row
 from clients.model import Model
-from clients.observations import Observations, tabulate
+from clients.observations import Observations
 
 
 class Step(NamedTuple):
@@ -79,12 +79,3 @@ class Trajectory:
         self.computed += 1
         observed = self.model.observe()
         return Step(inputs, observed if isinstance(observed, Observations) else dict(observed), self.model.costs())
-
-
-def columns(
-    steps: Sequence[Step], resting: Mapping[str, float]
-) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
-    """The steps' values and spreads, as a series for each variable."""
-    variables, table, _ = tabulate([step.outputs for step in steps], resting)
-    values, spreads = (dict(zip(variables, rows, strict=True)) for rows in table.tolist())
-    return values, spreads

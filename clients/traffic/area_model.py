@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clients.model import Model
 from clients.observations import Observations
@@ -118,7 +119,7 @@ class AreaModel(Model):
         limit_vph = np.fmin(np.fmin(given.capacity_vph, given.intake_vph), states.bottlenecks.capacity_vph)
         applied = self._inputs(loading, np.where(self._restricts(limit_vph), limit_vph, np.inf))
         tally = self._controls.advance(self._engine, end, applied, others)
-        self._costs = costs(tally, seconds, self._free_ms)
+        self._costs = {name: hours.astype(np.float32) for name, hours in costs(tally, seconds, self._free_ms).items()}
         controlled = self._controls.causes(others, start, end)
 
         variables = self._estimator.estimate(tally, seconds, applied.inflow_vph, states.sampling_error.waiting)
@@ -130,8 +131,9 @@ class AreaModel(Model):
             variables, effects._asdict(), self._controls.published, self._engine.replications
         )
         demand = self._demand.age(states.demand, given, seconds)
-        vehicles = tally.vehicles.mean(axis=0)
-        self.states = LinkStates(vehicles, variables.speed[0], demand, states.bottlenecks, error, effects)
+        # A view would keep all the variables alive in the checkpoint.
+        vehicles, speed_kmh = tally.vehicles.mean(axis=0), variables.speed[0].copy()
+        self.states = LinkStates(vehicles, speed_kmh, demand, states.bottlenecks, error, effects)
         if not np.isnan([given.flow_vph, given.speed_kmh, given.density_vpkm]).all():
             self._assimilate(loading, given, variables, start, end)
 
@@ -184,6 +186,11 @@ class AreaModel(Model):
         # What a stated event explains needs no other cause.
         counted_vph = np.where(states.effects.effect > 0, np.nan, given.flow_vph)
         uncorrected_vph = simulated.flow[0] - flows.steady(states.demand.correction_vph)
+        inside = [np.where(flows.fed, counted_vph, np.nan), given.speed_kmh, given.density_vpkm]
+        if not np.isfinite([*inside, states.bottlenecks.capacity_vph]).any():  # Entries alone tell only of demand.
+            demand = self._demand.correct(states.demand, loading, uncorrected_vph, counted_vph, end - start)
+            self.states = states._replace(demand=demand)
+            return
         latest = Comparison(
             start, end, counted_vph, simulated.flow[0], simulated.speed[0], uncorrected_vph, states.demand
         )
@@ -207,7 +214,8 @@ class AreaModel(Model):
     def heeds(self, variable: str) -> bool:
         return self._controls.heeds(variable)
 
-    def costs(self) -> Mapping[str, Floats]:
+    def costs(self) -> Mapping[str, NDArray[np.float32]]:
+        """In single precision, since they are kept for every interval and replication."""
         return self._costs
 
     def snapshot(self) -> Any:
