@@ -15,7 +15,7 @@ from stm_server.forecasting.scores import Scores
 from stm_server.forecasting.state import State
 from stm_server.memory.cascade import Shift, cascade
 from stm_server.memory.forecasting import Forecasting, Spans
-from stm_server.memory.transitions import caller_of
+from stm_server.memory.series import caller_of
 from stm_server.memory.world import EVER, World
 from stm_server.protocol import calls, peers, replies
 from stm_server.protocol.base import Message

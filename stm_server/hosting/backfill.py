@@ -12,7 +12,7 @@ from stm_server.hosted import Order
 from stm_server.hosting.host import Host
 from stm_server.hosting.slices import slices
 from stm_server.journal import Journal
-from stm_server.memory.transitions import check_reports
+from stm_server.memory.posting import check_reports
 from stm_server.protocol import calls
 from stm_server.protocol.errors import NotFoundError, UnavailableError
 from stm_server.protocol.replies import Measured
