@@ -97,11 +97,12 @@ class Feed:
         if status.digest != self._digest or status.revision < self._spool.notes.get("revision", 0):
             await self._get_acquainted(status)
         self._tell_freshness(status)
+        await self._report_faults()
         if deliveries := self._spool.batch():
             await self._deliver(deliveries, status)
-        faults = Faults()
-        self._screen.lanes.review(status.now, faults)
-        self._name(faults)
+        if not self._spool.has_new:  # Or a lane that seems overdue may be among those.
+            self._screen.lanes.review(status.now, overdue := Faults())
+            self._name(overdue)
         await self._report_faults()
         return self._spool.has_new
 

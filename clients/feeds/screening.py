@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from unicodedata import normalize
 
 from clients.feeds.faults import Faults
 from clients.feeds.lanes import Lanes, Station
@@ -32,6 +33,11 @@ class Stations:
 
     def of(self, name: str) -> Station | None:
         return self.placed.get(name) or (Station(name, (name,)) if self.is_link(name) else None)
+
+    def spelled(self, name: str) -> str:
+        """As the scenario has it, since an accented letter may be one character or two."""
+        forms = () if name.isascii() else (normalize("NFC", name), normalize("NFD", name))
+        return next((form for form in forms if form in self.placed and name not in self.placed), name)
 
 
 def in_world_time(piece: Piece, clock: WorldClock | None, now_s: float) -> Iterator[Reading]:
@@ -78,6 +84,8 @@ class Screen:
     def placed(self, readings: Iterable[Reading], now_s: float, faults: Faults) -> Iterator[tuple[Station, Reading]]:
         """The readings that may be added to `lanes`."""
         for reading in readings:
+            if (name := self.stations.spelled(reading.detector)) != reading.detector:
+                reading = reading._replace(detector=name)
             if (station := self.stations.of(reading.detector)) is None:
                 self._unknown(reading.detector, faults)
             elif self._is_ahead(reading.end_s, now_s):

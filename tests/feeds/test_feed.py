@@ -103,6 +103,12 @@ async def test_damaged_rows_are_named_and_the_others_posted(town):
     assert (await town.faults())["unreadable"]["count"] == 7
 
 
+async def test_rows_with_one_fault_count_as_one_however_many_and_accents_may_be_decomposed(town):
+    nameless = [(-60 * minute, "", 1, "") for minute in range(1, 30)]
+    await Piped(town, interval_s=60).send(town.csv(*nameless, (-60, "Su\u0308d", 9, "")))
+    assert (town.measured(), (await town.faults())["unreadable"]["count"]) == (flows(9, link="eb3", step=60), 29)
+
+
 async def test_faults_reach_the_server_and_not_the_forecast(town):
     speed = {"variable": "speed:eb0", "value": -1}
     await Piped(town, interval_s=60).send(row(town, 3600, "A", 1), row(town, -60, "D9", 1), speed)

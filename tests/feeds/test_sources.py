@@ -13,10 +13,13 @@ import pytest
 from clients.feeds.feed import Feed
 from clients.feeds.sources import open_source
 from clients.feeds.sources.polling import Address
+from clients.feeds.sources.site_tables import SiteTables
 from clients.feeds.spool import Spool
 from sim_core.errors import InputError
 from sim_core.formats.read_options import ReadOptions
+from stm_server.protocol.errors import UnavailableError
 from tests.feeds.test_feed import flows
+from tests.sim_core.formats import test_datex as datex
 
 HEADER = "time,detector,count\n"
 
@@ -67,6 +70,29 @@ async def test_a_file_is_followed_through_half_rows_restarts_rotation_and_rewrit
         path.write_text(HEADER + lines(town, (-600, 8), (-300, 7)))
         await until(lambda: town.measured() == flows(1, 2, 3, 456, 5, 8, 7))
     assert "line 7" in (await town.faults())["unreadable"]["detail"]
+
+
+async def test_a_neighbour_that_inherits_a_replaced_file_s_inode_is_not_read(town, tmp_path):
+    path, state = tmp_path / "counts.csv", tmp_path / "state"
+    path.write_text(HEADER + lines(town, (-900, 1)))
+    async with following(town, path, state, interval_s=300) as until:
+        await until(town.measured)
+    path.rename(tmp_path / "other.csv").write_text(HEADER + lines(town, (-600, 99)))
+    path.write_text(HEADER + lines(town, (-300, 3)))
+    async with following(town, path, state, interval_s=300) as until:
+        await until(lambda: town.measured() == flows(1, None, 3))
+
+
+async def test_a_site_table_is_waited_for_and_the_last_one_outlasts_an_outage(monkeypatch):
+    replies, complaints = [httpx.Response(503), httpx.Response(200, content=datex.table(2)), httpx.Response(503)], []
+    answering = httpx.MockTransport(lambda _: replies.pop(0))
+    monkeypatch.setattr(Address, "client", lambda _: httpx.AsyncClient(transport=answering))
+    for name in ("_RETRY_S", "_FETCHED_EVERY_S"):
+        monkeypatch.setattr(f"clients.feeds.sources.site_tables.{name}", 0)
+    tables = SiteTables("http://127.0.0.1:1/sites.xml", {})
+    with pytest.raises(UnavailableError):
+        await tables.latest(complaints.append)
+    assert [list(await tables.latest(complaints.append)) for _ in range(2)] == [["A"], ["A"]] and len(complaints) == 2
 
 
 async def test_a_folder_s_files_are_read_whatever_their_kind_and_again_for_a_new_world(town, tmp_path):

@@ -11,7 +11,7 @@ from stm_server.protocol import calls
 from stm_server.protocol.settings import Prior
 from tests.stm_server.http_client import WORLD, client_of
 
-PLACES = {"A": "eb0", "left": "eb5", "right": "eb5"}
+PLACES = {"A": "eb0", "left": "eb5", "right": "eb5", "Süd": "eb3"}
 NETWORK = corridor().replace(detectors=[Detector(id=name, link=link) for name, link in PLACES.items()])
 NOON_S = 43200
 

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from clients.feeds.feed import Complain
 from clients.feeds.spool import Delivery, Spool
@@ -73,7 +73,7 @@ class Files:
                     complain(f"{path}: cannot be read: {getattr(error, 'strerror', error)}")
             await asyncio.sleep(pause_s)
 
-    def _changed(self, places: dict[str, list[object]]) -> "_Scan":
+    def _changed(self, places: dict[str, list[Any]]) -> "_Scan":
         """Oldest first. A file that has been rotated away is still read to its end."""
         if self._path.is_dir():
             files = dict(_stats(self._in_folder()))
@@ -81,7 +81,7 @@ class Files:
             files = dict(_stats([self._path]))
             if places.keys() - {_key(path, status) for path, status in files.items()}:
                 beside = _stats(self._path.absolute().parent.glob("*"))
-                files |= {path: status for path, status in beside if _key(path, status) in places}
+                files |= {path: status for path, status in beside if _goes_on(path, places.get(_key(path, status)))}
         keys = {path: _key(path, status) for path, status in files.items()}
         changed = [path for path, status in files.items() if places.get(keys[path], [""])[0] != _version(status)]
         return _Scan(sorted(changed, key=lambda path: (files[path].st_mtime_ns, path)), places.keys() - keys.values())
@@ -173,6 +173,14 @@ def _quiet_s(status: os.stat_result) -> float:
 def _checksum(file: BinaryIO, offset: int) -> int:
     file.seek(max(offset - _CHECKED_BYTES, 0))
     return zlib.crc32(file.read(min(offset, _CHECKED_BYTES)))
+
+
+def _goes_on(path: Path, saved: list[Any] | None) -> bool:
+    """Whether this is the file that was read up to that place, and not another that has been given its inode."""
+    if saved and (place := _Place(*saved)).offset:
+        with suppress(OSError), path.open("rb") as file:
+            return _checksum(file, place.offset) == place.checksum
+    return False
 
 
 def _is_lines(head: bytes) -> bool:

@@ -11,6 +11,7 @@ from clients.feeds.feed import Complain
 from clients.feeds.sources.polling import Address, OutageError, Seen
 from sim_core.errors import InputError
 from sim_core.formats.detectors.datex import SiteTable, read_site_table
+from stm_server.protocol.errors import UnavailableError
 
 _FETCHED_EVERY_S = 3600.0
 _RETRY_S = 10.0
@@ -25,19 +26,17 @@ class SiteTables:
             self._read_file(self._source)
 
     async def latest(self, complain: Complain) -> SiteTable:
-        """The one before serves while a newer one cannot be read. The first is waited for."""
-        while not self._table or time.monotonic() >= self._due:
-            await asyncio.sleep(max(self._due - time.monotonic(), 0))
-            try:
-                await (
-                    asyncio.to_thread(self._read_file, self._source)
-                    if isinstance(self._source, Path)
-                    else self._fetch(self._source)
-                )
-                break
-            except (InputError, OutageError) as error:
-                complain(f"The site table is not up to date: {error}")
-                self._due = time.monotonic() + max(_RETRY_S, getattr(error, "pause_s", 0.0))
+        """The one before serves while a newer one cannot be read. Raises `UnavailableError` until there is a first."""
+        try:
+            if isinstance(self._source, Path):
+                await asyncio.to_thread(self._read_file, self._source)
+            elif time.monotonic() >= self._due:
+                await self._fetch(self._source)
+        except (InputError, OutageError) as error:
+            complain(f"The site table is not up to date: {error}")
+            self._due = time.monotonic() + max(_RETRY_S, getattr(error, "pause_s", 0.0))
+        if not self._table:
+            raise UnavailableError("the site table has not come yet")
         return self._table
 
     def _read_file(self, path: Path) -> None:

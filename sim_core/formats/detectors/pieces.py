@@ -89,9 +89,10 @@ def salvage(sheets: list[Sheet], read: Callable[[Opener], Piece]) -> tuple[Piece
 
 
 def _alike(sheet: Sheet, line: int, error: str) -> set[int]:
-    """The line, and those that have the same cell as the one that the error quotes."""
+    """The line, and those that have the same cell as the one that the error blames."""
     cells = next((row.cells for row in sheet.rows() if row.line == line), [])
-    blamed = [(i, [cell]) for i, cell in enumerate(cells) if f": {quoted(cell)} " in error]
+    named = {i for row in sheet.head for i, name in enumerate(row.cells) if f", column {quoted(name)}: " in error}
+    blamed = [(i, [cell]) for i, cell in enumerate(cells) if (i in named if named else f": {quoted(cell)} " in error)]
     return {row.line for row in sheet.rows() if row.line == line or any(row.cells[i : i + 1] == c for i, c in blamed)}
 
 
