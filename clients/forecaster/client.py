@@ -15,7 +15,8 @@ from clients.forecaster.history import QUANTITIES, Floats, History
 from clients.forecaster.outlooks import SEEN_STEPS, Issuer, Outlooks
 from clients.forecaster.predictor import Predictor
 from clients.forecaster.screening import screened
-from clients.process import POLL_S, SERIAL_LEAP, keeping_lease
+from clients.leases import keeping_lease
+from clients.process import POLL_S, SERIAL_LEAP
 from clients.traffic.document import await_document
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
