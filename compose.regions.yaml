@@ -8,9 +8,13 @@ x-client: &client
   depends_on:
     centre:
       condition: service_started
+  environment:
+    # Docker hands the host's proxy to every container, and that proxy does not know the servers.
+    NO_PROXY: centre,west,east
+    no_proxy: centre,west,east
   healthcheck:
     disable: true
-  restart: on-failure
+  restart: unless-stopped
 
 x-server: &server
   image: localhost/adhocsim-mesh
@@ -57,16 +61,17 @@ services:
   centre-setup:
     <<: *client
     command: [real-world, "http://centre:8000", influx, --set, *regions, --region, centre]
+    restart: on-failure
 
   west-detectors:
     <<: *client
     command: [real-world, "http://west:8000", influx, --set, *regions, --region, west,
-              --speed, "${ADHOCSIM_SPEED:-20}", --wait]
+              --speed, "${ADHOCSIM_SPEED:-20}", --wait, --stay]
 
   east-detectors:
     <<: *client
     command: [real-world, "http://east:8000", influx, --set, *regions, --region, east,
-              --speed, "${ADHOCSIM_SPEED:-20}", --wait]
+              --speed, "${ADHOCSIM_SPEED:-20}", --wait, --stay]
 
   west-fleet: {<<: *client, command: [fleet, "http://west:8000"]}
   east-fleet: {<<: *client, command: [fleet, "http://east:8000"]}

@@ -5,15 +5,14 @@ from fastapi import APIRouter
 from stm_server.http.routes import World
 from stm_server.hub import Hub
 from stm_server.mesh import LinkedHub
-from stm_server.protocol.peers import Peers
+from stm_server.protocol.peers import GetPeers, Peers
 
 
 def routes(hub: Hub) -> APIRouter:
     router = APIRouter(prefix="/v1/worlds/{world}")
 
-    @router.get("/peers")
+    @router.get("/peers", description=GetPeers.__doc__)
     async def get_peers(world: World) -> Peers:
-        """List the linked memories that have a world of this name, and why any is refused."""
         hub.world(world)
         return hub.peers(world) if isinstance(hub, LinkedHub) else Peers()
 

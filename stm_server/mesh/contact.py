@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from stm_server.memory.world import family_of
 from stm_server.mesh.states import EARLIEST, Part
-from stm_server.protocol.peers import Letter, Mark, PeerState, Terms
+from stm_server.protocol.peers import Letter, Mark, Peer, PeerState, Terms
 
 Item = tuple[Part | Literal["want", "terms"], str]
 TERMS: Item = ("terms", "")
@@ -57,6 +57,8 @@ class Contact:
     due: Debts = field(default_factory=dict)
     sent: dict[int, Debts] = field(default_factory=dict)
     """By letter, until the peer says what became of it."""
+    owed_wants: bool = False
+    """Some of those are wants."""
     unproved: Mark | None = None
     """A letter of another session, to be echoed."""
     answer: bool = False
@@ -77,7 +79,13 @@ class Contact:
         """The peer knows nothing of this memory, and has yet to say what it wants."""
         self.heard, self.proved_at, self.taken, self.terms = Mark(session=session, number=0), number, 0, None
         self.estimated, self.sensed, self.given, self.sent = set(), set(), set(), {}
-        self.due = {TERMS: Debt()} | {("want", name): Debt() for name in sorted({*wants, *self.holds})}
+        self.due = {TERMS: Debt()}
+        self.owe_wants(sorted({*wants, *self.holds}))
+
+    def describe(self, state: PeerState) -> Peer:
+        origin = self.terms.origin if self.terms and self.terms.clock == "wall" else None
+        counts = {"variables_in": len(self.holds), "variables_out": len(self.given)}
+        return Peer(name=self.name, state=state, reason=self.reason, live_origin=origin, **counts)
 
     def wanted(self, part: Part, names: Collection[str]) -> list[str]:
         if self.terms and self.terms.centre:
@@ -89,6 +97,10 @@ class Contact:
     def owe(self, debts: Mapping[Item, Debt]) -> None:
         merge(self.due, debts)
 
+    def owe_wants(self, names: Collection[str]) -> None:
+        self.owe({("want", name): Debt() for name in names})
+        self.owed_wants |= bool(names)
+
     def settle(self, letter: Letter) -> None:
         """A parcel that the peer has not taken, though it has seen that letter or a later one, is lost."""
         assert letter.echo
@@ -97,9 +109,8 @@ class Contact:
             for debts in self.sent.values():
                 self.owe(debts)
             self.sent = {}
-
-    def owes(self, kind: str) -> bool:
-        return any(item[0] == kind for debts in (self.due, *self.sent.values()) for item in debts)
+        if self.owed_wants:
+            self.owed_wants = any(kind == "want" for debts in (self.due, *self.sent.values()) for kind, _ in debts)
 
 
 def merge(debts: Debts, more: Mapping[Item, Debt]) -> None:

@@ -94,7 +94,7 @@ class Exchange:
         changed = sorted(self._wants.replace(reader, wants.with_evidence(self.world, needs)))
         self._unwanted.update(changed)
         for contact in self._agreed() if changed else ():
-            contact.owe({("want", name): Debt() for name in changed})
+            contact.owe_wants(changed)
         return bool(changed)
 
     def _restate_terms(self) -> None:
@@ -117,7 +117,7 @@ class Exchange:
     @property
     def awaits_states(self) -> bool:
         """Whether a peer that answers has yet to learn what is wanted."""
-        return any(contact.state == "linked" and contact.owes("want") for contact in self._agreed())
+        return any(contact.state == "linked" and contact.owed_wants for contact in self._agreed())
 
     @property
     def is_quiet(self) -> bool:
@@ -125,11 +125,7 @@ class Exchange:
         return not any(contact.due or contact.sent for contact in self._agreed())
 
     def describe(self) -> list[peers.Peer]:
-        return [
-            peers.Peer(name=name, state=c.state, reason=c.reason, variables_in=len(c.holds), variables_out=len(c.given))
-            for name, c in sorted(self.contacts.items())
-            if c.state
-        ]
+        return [contact.describe(contact.state) for _, contact in sorted(self.contacts.items()) if contact.state]
 
     def _agreed(self) -> Iterator[Contact]:
         return (contact for contact in self.contacts.values() if contact.heard and contact.state != "refused")
@@ -236,6 +232,7 @@ class Exchange:
         names, before = (self._name, letter.sender), contact.refusal
         contact.refusal = disagreement(names, self._terms, letter.terms, self.world.settings.max_lateness)
         if reason := contact.refusal or letter.refusal:
+            contact.terms = letter.terms
             yield from self._mark(contact, "refused", reason)
         elif contact.state == "refused":
             self._forget(contact)

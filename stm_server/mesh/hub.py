@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from itertools import count
-from typing import Any
+from typing import Any, cast
 
 from stm_server.hub import Hub
 from stm_server.journal import Journal
@@ -15,7 +15,7 @@ from stm_server.mesh.exchange import Exchange
 from stm_server.protocol import calls
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, StmError
-from stm_server.protocol.peers import WRITER, Letter, Peers
+from stm_server.protocol.peers import WRITER, GetPeers, Letter, MarkPeer, Peers
 
 _log = logging.getLogger(__name__)
 
@@ -53,6 +53,8 @@ class LinkedHub(Hub):
         return Peers(name=self.name, centre=self.centre, items=self.exchange(world).describe())
 
     async def call(self, name: str, call: Call[Reply], key: str | None = None, caller: str | None = None) -> Reply:
+        if isinstance(call, GetPeers):
+            return cast(Reply, self.peers(name))
         if isinstance(call, calls.Read | calls.ReadSeries):
             if caller is not None:
                 self.permit(caller, call)
@@ -108,6 +110,10 @@ class LinkedHub(Hub):
         return [self.exchange(world) for world in self.worlds]
 
     def _note(self, world: World, call: Call[Any]) -> None:
+        if isinstance(call, MarkPeer):
+            verdict = f"{call.state}: {call.reason}" if call.reason else call.state
+            level = logging.INFO if call.state == "linked" else logging.WARNING
+            _log.log(level, "the memory %r is %s", call.memory, verdict, extra={"world": world.name})
         self.exchange(world.name).note(call)
         self._stir()
 

@@ -7,11 +7,12 @@ from stm_server.protocol.peers import Terms
 
 
 def terms_of(world: World, *, keeps_time: bool, centre: bool) -> Terms:
-    settings = world.settings
+    """An origin without a zone is not read in the machine's, which may differ between the memories."""
+    settings, origin = world.settings, world.settings.origin
     return Terms(
         interval=settings.interval,
         clock=settings.clock,
-        origin=_unix(settings.origin) if settings.origin else None,
+        origin=origin and origin.replace(tzinfo=origin.tzinfo or UTC),
         now=world.now,
         keeps_time=keeps_time,
         centre=centre,
@@ -35,13 +36,5 @@ def disagreement(names: tuple[str, str], own: Terms, other: Terms, max_lateness:
     return None
 
 
-def _unix(origin: datetime) -> float:
-    """One without a zone is not read in the machine's, which may differ between the memories."""
-    return (origin.replace(tzinfo=origin.tzinfo or UTC) - datetime.fromtimestamp(0, UTC)).total_seconds()
-
-
-def _date(origin: float | None) -> str:
-    try:
-        return "not set" if origin is None else datetime.fromtimestamp(origin, UTC).isoformat()
-    except (ValueError, OverflowError, OSError):
-        return f"Unix time {origin:g}"
+def _date(origin: datetime | None) -> str:
+    return origin.isoformat() if origin else "not set"

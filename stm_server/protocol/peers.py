@@ -3,11 +3,11 @@
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AwareDatetime, Field, model_validator
 
 from stm_server.protocol import replies
 from stm_server.protocol.base import MAX_BATCH, Batch, ByName, Duration, Message, Name, Number, Serial, Size, WorldName
-from stm_server.protocol.calls import Call, Measure, Report
+from stm_server.protocol.calls import Call, Measure, Query, Report
 
 MAX_PEERS = 1_000
 WRITER = "memory:"
@@ -91,8 +91,7 @@ class Terms(Message):
 
     interval: Duration
     clock: Literal["manual", "wall"]
-    origin: Number | None
-    """As a Unix time."""
+    origin: AwareDatetime | None
     now: Number
     keeps_time: bool
     """Its clock is set where it is. If not, it follows its peers'."""
@@ -163,6 +162,8 @@ class Peer(Message):
     state: PeerState
     reason: str | None
     """Why it is refused."""
+    live_origin: AwareDatetime | None
+    """Its time 0, if it follows the wall clock."""
     variables_in: int
     """How many variables it has given this memory."""
     variables_out: int
@@ -173,3 +174,9 @@ class Peers(Message):
     """This memory's, if it is linked."""
     centre: bool = False
     items: list[Peer] = []
+
+
+class GetPeers(Query[Peers]):
+    """List the linked memories that have a world of this name, and why any is refused."""
+
+    route = "GET /peers"

@@ -8,8 +8,8 @@ from stm_server.protocol.peers import Letter
 class Memory(LinkedHub):
     """Its processes join when first named, and always call in their present epoch."""
 
-    async def send(self, call):
-        return await self.call("default", call)
+    async def send(self, call, key=None):
+        return await self.call("default", call, key)
 
     async def caller(self, process):
         return {"process": process, "epoch": (await self.send(calls.Join(name=process))).epoch}

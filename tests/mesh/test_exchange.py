@@ -164,6 +164,25 @@ async def test_the_late_letters_of_a_restarted_memory_never_beat_its_new_ones(he
     assert (await east.value("y")).value is None
 
 
+async def test_a_memory_that_comes_back_under_another_name_displaces_its_old_self():
+    old, east = await link("old", "east", watch=["x"])
+    await old.write("writer", "x", 100)
+    await flush(old, east)
+    east.part("old")
+    await (new := Memory("new")).write("writer", "x", 900)
+    await flush(new, east, moment=1)
+    assert (await east.value("x")).model_dump() == {"value": 900, "source": "composite", "stale": False}
+
+
+async def test_first_series_cross_together_or_at_the_deadline():
+    west, east = await link("west", "east", watch=["x"], settle_deadline=3)
+    for name in ("quick", "slow"):
+        await west.send(calls.Join(name=name, awaited=True))
+    await west.series(calls.WriteSeries, "quick", values={"x": [100]})
+    assert crossed(await flush(west, east, moment=1)) == set()
+    assert crossed(await flush(west, east, moment=4)) == {("west", "east", "x")}
+
+
 async def test_a_store_keeps_what_was_heard_and_learns_what_has_gone_meanwhile(tmp_path):
     west, journal = Memory("west"), Journal(tmp_path)
     east = Memory("east", journal)
