@@ -25,6 +25,7 @@ from sim_core.errors import InputError
 from stm_server.protocol import calls, replies
 from stm_server.protocol.errors import NotFoundError
 from stm_server.protocol.feed_calls import GetClock
+from stm_server.protocol.peers import GetPeers
 
 _log = logging.getLogger(__name__)
 
@@ -107,10 +108,14 @@ async def run_real_world(
 
 
 async def plan_for(scenario: Scenario, transport: Transport) -> Plan:
-    """A world that is live already keeps its origin, and its time zone unless the scenario names one."""
+    """A world that is live already keeps its origin, and its time zone unless the scenario names one.
+
+    A new region takes the origin of those that are live, or they would refuse it.
+    """
     world = await _existing(transport) if scenario.real_world.source == "live" else None
     if not (world and world.clock == "wall"):
-        return make_plan(scenario)
+        peers = (await insist(transport, GetPeers())).items if world and scenario.regions else []
+        return make_plan(scenario, min((peer.live_origin for peer in peers if peer.live_origin), default=None))
     if not (scenario.timezone or scenario.detectors.reading.timezone):
         scenario = scenario.model_copy(update={"timezone": (await insist(transport, GetClock())).timezone})
     return make_plan(scenario, world.origin)
