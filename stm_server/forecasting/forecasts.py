@@ -34,6 +34,8 @@ class Forecasts(State, Forecasting):
     def configured(self, world: World) -> list[Shift]:
         if self.interval != world.settings.interval:
             self.interval, self.scores = world.settings.interval, Scores()
+        if not self.sensors and self.started is not None:
+            self.started = world.now  # The first sensors are waited for from now.
         self.derive(world)
         return self.measured(world, {name: EVER for name, variable in world.variables.items() if variable.measured})
 
