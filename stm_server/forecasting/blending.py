@@ -160,7 +160,7 @@ def published_bands(outlooks: Sequence[Outlook], edges: list[float]) -> Floats:
         if outlook.published:
             found = zip(outlook.published.matching(starts, ends), starts, ends, strict=True)
             bands = (band or outlook.band(start, end) or _NO_BAND for band, start, end in found)
-            row.flat = list(chain.from_iterable(bands))
+            row.flat[:] = list(chain.from_iterable(bands))
     return table.transpose(2, 0, 1)
 
 

@@ -146,5 +146,14 @@ def _for_scoring(state: State, world: World, names: list[str], found: Blends, ed
     said = ~np.isnan(found.value + latest) & ~found.measured
     low, high = found.value - found.below, found.value + found.above
     return Issued(
-        said * 1.0, found.value, low, high, found.composite, found.outlook, latest, usual, guess, found.half_width
+        said.astype(float),
+        found.value,
+        low,
+        high,
+        found.composite,
+        found.outlook,
+        latest,
+        usual,
+        guess,
+        found.half_width,
     )

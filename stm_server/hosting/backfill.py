@@ -82,7 +82,7 @@ async def _carry_out(order: Order[Measured], reports: list[calls.Report], submit
         whole.archived.extend(reply.archived)
         whole.rollbacks.extend(reply.rollbacks)
     if order.key:
-        await _insist(submit, order._replace(call=calls.Conclude(reply=whole.model_dump_json())))
+        await _insist(submit, Order(calls.Conclude(reply=whole.model_dump_json()), order.key, order.caller))
     return whole
 
 

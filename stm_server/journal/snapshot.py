@@ -131,7 +131,7 @@ def dump(hosted: HostedWorld) -> Iterator[bytes]:
                 stored["outlook"] = _OUTLOOK.dump(outlook)
             part.append(to_json(stored))
             size += len(part[-1])
-        yield b'{"times":%b,"variables":[%b]}\n%b' % (to_json(pool.times), b",".join(part), pool.data)
+        yield b'{"times":%b,"variables":[%b]}\n%b' % (to_json(pool.times), b",".join(part), bytes(pool.data))
 
 
 def load(parts: Iterator[bytes]) -> HostedWorld:

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from stm_server.memory.rules import Verdict, judge_readers
+from stm_server.memory.rules import Verdict, judge_readers, read_again
+from stm_server.memory.timeline import Timeline
 from stm_server.memory.variable import Awaited, Variable
 from stm_server.memory.warnings import note_if_unheeded
 from stm_server.memory.world import KEPT, Decision, Dispute, Process, World
@@ -51,7 +52,7 @@ def cascade(world: World, shifts: Iterable[Shift], refuted: Iterable[Verdict] = 
             earliest.setdefault(order.verdict.process, order)
         withdrawn: list[Shift] = []
         for name in sorted((earliest.keys() & world.processes.keys()) - world.spared):
-            rollback = _numbered(world, earliest[name])
+            rollback = _deepened(world, _numbered(world, earliest[name]))
             if rollback.follows_another and _dispute(world, rollback).returns > MOST_RETURNS:
                 _damp(world, name)
             else:
@@ -84,6 +85,20 @@ def _judge(world: World, shifts: Iterable[Shift]) -> list[_Order]:
         for verdict in judge_readers(shift.variable, shift.start, shift.end, world.committed)
         if shift.only in (None, verdict.process)
     ]
+
+
+def _deepened(world: World, rollback: Rollback) -> Rollback:
+    """A cycle closes in on its answer from one side, and so would leave all its reads off by nearly H the same way.
+
+    A model adds such errors up. So a process that comes round again also redoes the reads that are half as far off.
+    """
+    variable, again = world.peek(rollback.variable), world.processes[rollback.process].cascade == world.cascade
+    if again and rollback.follows_another and rollback.rule == "threshold" and not variable.rule.window:
+        log, span = variable.reads.get(rollback.process, Timeline()), (world.committed, rollback.time)
+        for start, _, was, now in read_again(variable, rollback.process, log, span):
+            if now and was is not None and now.kind == "composite" and abs(now.value - was) > rollback.tolerance / 2:
+                return rollback.model_copy(update={"time": max(start, world.committed)})
+    return rollback
 
 
 def _dispute(world: World, rollback: Rollback) -> Dispute:

@@ -169,7 +169,7 @@ class Piece(adhocsim.Model):
 
 
 def test_a_heated_rod_settles_at_the_solution_of_its_equations():
-    pieces, heat = 5, np.zeros(5)
+    pieces, heat = 12, np.zeros(12)  # The length at which the errors add up most.
     neighbours = np.eye(pieces, k=1) + np.eye(pieces, k=-1)
     kept, hot = 1 - 0.3 * np.r_[[2] * (pieces - 1), 1], 100 * np.eye(pieces)[0]
     for _ in range(30):

@@ -146,13 +146,14 @@ async def test_scores_that_cannot_be_read_are_dropped_aloud_and_the_memory_stays
     assert samples[0][:4] == samples[1][:4]
 
 
-@pytest.mark.parametrize("version", [1, 2])
-async def test_the_committed_store_of_each_version_opens(tmp_path, version):
+@pytest.mark.parametrize("version", [1, 2, 3])
+async def test_the_committed_store_of_each_version_opens(tmp_path, version, caplog):
     """It holds a snapshot of a busy world and calls still to replay. Never regenerate it: add one for a new version."""
     shutil.copy(HERE / f"stores/version-{version}.sqlite", tmp_path / "store.sqlite")
     expected = json.loads((HERE / f"stores/version-{version}.json").read_text())
     with Journal(tmp_path) as journal:
         hub = Hub(journal)
+        assert "afresh" not in caplog.text and (await hub.call("default", calls.GetScores())).items
         assert sorted(hub.worlds) == ["default", "town"]
         assert hub.world("default").now == expected["now"]
         assert {name: p.epoch for name, p in hub.world("default").processes.items()} == expected["epochs"]
