@@ -13,7 +13,7 @@ from stm_server.branching import Branches
 from stm_server.hosted import HostedWorld, Order
 from stm_server.hosting.backfill import WHOLE, backfill
 from stm_server.hosting.host import Host
-from stm_server.hosting.long_answers import forecast_in_slices, past_with_archive
+from stm_server.hosting.long_answers import SLICED, in_slices, past_with_archive
 from stm_server.hosting.timekeeping import check_jump, overdue, with_origin
 from stm_server.journal import Journal
 from stm_server.memory.world import World
@@ -97,8 +97,8 @@ class Hub:
             return cast(Reply, await host.branch(call, key and f"{caller}\n{key}"))
         if isinstance(call, calls.GetPast) and self.journal:
             return cast(Reply, await past_with_archive(host.hosted, call, self.journal))
-        if isinstance(call, calls.GetForecast) and self._serving:
-            return cast(Reply, await forecast_in_slices(host.hosted, call))
+        if isinstance(call, SLICED) and self._serving:
+            return cast(Reply, await in_slices(call, host.hosted))
         await host.wait_for(call)
         return await self._submit(host, order) if call.mutates else self._host(name).hosted.apply(order)
 

@@ -29,7 +29,7 @@ def _forecast(call: calls.GetForecast, state: State, world: World) -> replies.Fo
 
 @answer.register
 def _scores(call: calls.GetScores, state: State, world: World) -> replies.Scores:
-    names = [name for name in state.scores.rows if call.variable in (None, name) and name in state.scored]
+    names = [name for name in ([call.variable] if call.variable else state.scores.rows) if name in state.scored]
     skill, outlooks = state.scores.skill_of(names, state.scores.leads), list(map(state.outlook_of, names))
     shares = skill.share(np.array([bool(outlook.published) for outlook in outlooks], bool)[:, None])
     sums = [skill.error, skill.persistence_error, skill.outlook_error, skill.usual_error, skill.in_band]

@@ -41,6 +41,17 @@ async def test_a_large_forecast_is_the_same_in_slices_and_one_past_the_limit_is_
         assert (await hub.call("default", calls.GetForecast(variables=NAMES[:2]))).items == whole.items[: 2 * 1440]
 
 
+async def test_tables_and_scores_are_the_same_in_slices(monkeypatch):
+    monkeypatch.setattr(long_answers, "_WHOLE_ROWS", 0)
+    async with serving() as hub:
+        for minute in range(3):
+            await hub.call("default", calls.SetClock(now=60 * minute + 60))
+            await post(hub, *(count(60 * minute, i + minute, variable=name) for i, name in enumerate(NAMES)))
+        for call in (calls.GetTable(variables=NAMES, start=0, step=60, steps=5), calls.GetScores()):
+            reply = await hub.call("default", call)
+            assert reply == transitions.apply(hub.world("default"), call) and NAMES[-1] in reply.model_dump_json()
+
+
 @pytest.mark.parametrize(("cells", "leads"), [(10**9, MAX_ISSUED_STEPS), (20 * 5 * (5 + 20), 5)])
 def test_only_so_many_leads_are_scored_and_later_ones_go_by_the_last(monkeypatch, cells, leads):
     monkeypatch.setattr(issuing, "MAX_SCORED_CELLS", cells)
