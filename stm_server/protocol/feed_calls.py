@@ -1,6 +1,6 @@
 """The calls of a feed that the server answers by itself. They neither reach the memory nor are stored."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field
 
@@ -30,4 +30,4 @@ class ReportFaults(Call[Feed]):
     faults: Annotated[list[FeedFault], Field(max_length=100)]
 
 
-CALLS = (GetClock, GetFeed, ReportFaults)
+CALLS: tuple[type[Call[Any]], ...] = (GetClock, GetFeed, ReportFaults)
