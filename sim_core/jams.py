@@ -8,14 +8,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from sim_core.engines.base import Floats
 from sim_core.network import JAMMED_SHARE, Network
 
-Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Links = list[int] | slice
 _ALL = slice(None)
 
-POSSIBLE = 0.25
+_POSSIBLE = 0.25
 """A jam is told of from this probability."""
 _LIKELY = 0.5
 _JUNCTION_M = 100.0
@@ -95,12 +95,15 @@ class JamFinder:
             yield bool((column < self.level_kmh).any() and self.stretches(column))
 
     def steadied(self, speeds_kmh: Floats, step_s: float, links: Links = _ALL) -> Floats:
-        """[link, interval]. On streets, the median over two cycles, so that a red light is no jam."""
-        reach = min(round(self._cycle_s.max(initial=0) / step_s), speeds_kmh.shape[1])
-        padded = np.pad(speeds_kmh, ((0, 0), (reach, reach)), constant_values=np.nan)
-        windows = np.sort(sliding_window_view(padded, 2 * reach + 1, axis=1))  # What is unknown goes last.
-        medians = np.take_along_axis(windows, (~np.isnan(windows)).sum(axis=2, keepdims=True) // 2, axis=2)[..., 0]
-        return np.where(self._fast[links, None] | np.isnan(speeds_kmh), speeds_kmh, medians)
+        """[link, interval]. On streets, a red light must not pass for a jam, and the start of a jam must stay sharp.
+
+        So each speed is kept within the means of all the spans of two cycles that hold it.
+        """
+        width = max(min(round(2 * self._cycle_s.max(initial=0) / step_s), speeds_kmh.shape[1]), 1)
+        padded = np.pad(speeds_kmh, ((0, 0), (width - 1, width - 1)), constant_values=np.nan)
+        means = sliding_window_view(sliding_window_view(padded, width, axis=1).mean(axis=2), width, axis=1)
+        within = np.fmin(np.fmax(speeds_kmh, np.fmin.reduce(means, axis=2)), np.fmax.reduce(means, axis=2))
+        return np.where(self._fast[links, None], speeds_kmh, within)
 
     def stretches(self, speeds_kmh: Floats, chances: Floats | None = None) -> list[Stretch]:
         """The jams of one interval. `chances` are those of being under `JAMMED_SHARE` of the free speed."""
@@ -108,7 +111,7 @@ class JamFinder:
         if chances is not None:
             stated = np.where(self._at_junction, chance * chances, chances)
             chance = np.where(np.isnan(chances), chance, stated)
-        slow = chance >= POSSIBLE
+        slow = chance >= _POSSIBLE
         after, before = np.zeros((2, len(slow)), bool)
         after[self._targets[slow[self._sources]]] = before[self._sources[slow[self._targets]]] = True
         gaps = after & before & (self._length_m <= np.where(self._fast | np.isnan(speeds_kmh), _GAP_M, _STREET_GAP_M))
@@ -128,13 +131,13 @@ class JamFinder:
                     left -= behind
                 yield queue
 
-    def _stretch(self, group: list[int], speeds_kmh: Floats, delays_s: Floats, chance: Floats) -> Stretch | None:
-        if delays_s[group].sum() < _LEAST_DELAY_S and not self._fast[group].any():
+    def _stretch(self, queue: list[int], speeds_kmh: Floats, delays_s: Floats, chance: Floats) -> Stretch | None:
+        if delays_s[queue].sum() < _LEAST_DELAY_S and not self._fast[queue].any():
             return None
-        best = float(chance[group].max())
-        core = {link for link in group if chance[link] >= min(best, _LIKELY)}
+        best = float(chance[queue].max())
+        core = {link for link in queue if chance[link] >= min(best, _LIKELY)}
         worst = max(core, key=lambda link: (delays_s[link], link))
-        others = set(group) - {worst}
+        others = set(queue) - {worst}
         ahead, behind = (list(_onward(worst, ways, others, delays_s)) for ways in (self.ahead, self._behind))
         route = [*reversed(behind), worst, *ahead]
         inside = [place for place, link in enumerate(route) if link in core]
@@ -149,16 +152,15 @@ class JamFinder:
             free_s = (3.6 * length_m / self._free_kmh[route]).sum()
             faster = (free_s + delay_s) / (free_s + least_s)
             clears_kmh = min(clears_kmh, float(worst_kmh * faster))
-        links = frozenset((*core, *route))
         return Stretch(
-            links,
-            tuple(route),
-            worst,
-            worst_kmh,
-            float(length_m.sum()),
-            tuple(delays_s[route].tolist()),
-            best,
-            clears_kmh,
+            links=frozenset((*core, *route)),
+            route=tuple(route),
+            worst=worst,
+            worst_kmh=worst_kmh,
+            length_m=float(length_m.sum()),
+            delays_s=tuple(delays_s[route].tolist()),
+            chance=best,
+            clears_kmh=clears_kmh,
         )
 
 

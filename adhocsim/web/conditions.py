@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from adhocsim.web.controls import posted
-from sim_core.jams import Floats
+from sim_core.engines.base import Floats
 from sim_core.network import Link, Network
 from sim_core.network.controls import Closure
 from stm_server.hosting.slices import slices

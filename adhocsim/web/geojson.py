@@ -12,8 +12,8 @@ from fastapi import APIRouter, Query, Response
 from adhocsim.web import conditions
 from adhocsim.web.conditions import Grid
 from adhocsim.web.networks import Networks
+from sim_core.engines.base import Floats
 from sim_core.errors import InputError
-from sim_core.jams import Floats
 from sim_core.network import Network
 from sim_core.network.places import line_of, to_degrees
 from stm_server.http.routes import World

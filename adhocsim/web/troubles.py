@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 
 from pydantic import ConfigDict
 
-from adhocsim.web.jams import Hindsight, Jam
+from adhocsim.web.jam_replies import Jam
+from adhocsim.web.jam_survey import Hindsight
 from sim_core.jams import LULL_S
 from stm_server.protocol.base import Message
 

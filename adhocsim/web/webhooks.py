@@ -203,7 +203,7 @@ async def _send(hook: Webhook, letter: _Letter) -> None:
             if not reply.is_success:
                 wait = reply.headers.get("retry-after", "")
                 raise _UndeliveredError(f"it answered {reply.status_code}", float(wait) if wait.isdecimal() else 0.0)
-    except (httpx.HTTPError, OSError, UnicodeError) as error:
+    except (httpx.HTTPError, OSError, ValueError) as error:
         raise _UndeliveredError(f"it cannot be reached ({type(error).__name__})") from None
 
 

@@ -80,7 +80,9 @@ async def test_the_wait_at_a_signal_is_no_jam_but_a_queue_that_outlasts_its_cycl
         return link.length_m / (link.length_m / link.speed_kmh + delay_s / 3.6)
 
     roads = await Roads.of(Hub(), network)
-    await roads.predict({f"eb{number}": [kmh(cycle_s / 2)] for number in range(9)} | {"wb3": [1, 50, 50] * 10})
+    await roads.predict(
+        {f"eb{number}": [kmh(cycle_s / 2)] for number in range(9)} | {"wb3": [1, 50, 50] * 10, "wb6": [1, 50] * 15}
+    )
     assert await roads.jams() == []
     await roads.predict({"eb3": [kmh(3 * cycle_s)]})
     assert [fields(jam, "route", "delay_s") for jam in await roads.jams()] == [(["eb3"], 3 * cycle_s)]

@@ -33,6 +33,7 @@ def asker(hub):
         url = path if path.startswith(("/v1", "/metrics")) else WORLD + path
         return await client.request(method, url, json=body, headers=headers, **more)
 
+    ask.app = client.app
     return ask
 
 
@@ -103,6 +104,20 @@ async def test_only_its_poster_or_an_admin_takes_a_measurement_back(tmp_path, re
         for taker, poster, status in [*attempts, ("loop", "loop", 200), ("root", "desk", 200)]:
             assert (await ask(taker, "DELETE", f"/measurements/{ids[poster]}")).status_code == status
         assert [item["id"] for item in (await ask("loop", "GET", "/measurements")).json()["items"]] == [ids["root"]]
+
+
+async def test_a_backfill_belongs_to_its_poster_and_keeps_to_its_variables(tmp_path):
+    with Journal(tmp_path) as journal:
+        ask = asker(Hub(journal))
+        readings = [{"variable": "flow:eb1", "value": 1, "start": -i - 1, "end": -i} for i in range(500)]
+        async with ask.app.router.lifespan_context(ask.app):
+            stray = {"variable": "flow:eb2", "value": 1}
+            assert (await ask("ramp", "POST", "/measurements", [*readings, stray])).status_code == 403
+            last = (await ask("ramp", "POST", "/measurements", readings)).json()["ids"][-1]
+            assert [(await ask(name, "DELETE", f"/measurements/{last}")).status_code for name in ("loop", "ramp")] == [
+                403,
+                200,
+            ]
 
 
 def test_posters_are_forgotten_but_for_the_latest_and_what_is_in_memory():
