@@ -2,6 +2,7 @@
 
 import csv
 import re
+import socket
 from collections import defaultdict
 from datetime import datetime
 
@@ -140,3 +141,25 @@ def test_six_other_pages_do_not_freeze_one(server, visit, hidden):
         rig.set_hidden(first, hidden=False)
     world.call("PUT", "/clock", now=60)
     expect(first.locator("#seconds")).to_have_text("t = 60 s")
+
+
+def test_a_centre_shows_a_region_s_jam_where_a_rollback_came_from_and_what_is_stale(visit):
+    pytest.importorskip("zenoh", reason="the extra mesh is not installed")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        endpoint = f"tcp/127.0.0.1:{probe.getsockname()[1]}"
+    with rig.serving("--listen", endpoint, "--name", "centre", "--centre") as centre_url:
+        centre = with_roads(centre_url, "default")
+        centre.publish("reader", {}, reads=["speed:eb4"])
+        page = visit(centre.page_url)
+        with rig.serving("--peer", endpoint, "--name", "west") as west_url:
+            with_roads(west_url, "default").publish("writer", {"speed:eb4": 20})
+            expect(page.locator("#jams .trouble")).to_contain_text(["eb4"])
+            assert centre.call("GET", "/travel-time", link="eb4")["seconds"] == pytest.approx(108)
+        expect(page.locator("#notices")).to_contain_text("Memory west: Cut off")
+        expect(page.locator("#status")).to_have_text("Cut off")
+        expect(page.locator("#jams .trouble")).to_contain_text(["Stale"])
+        page.get_by_role("link", name="Rollbacks").click()
+        expect(page.locator(".rollback .origin").first).to_have_text("from west")
+        expect(page.locator(".sentence")).to_contain_text("It came from the memory west.")
+        expect(page.locator("#variable-summary")).to_contain_text("(stale)")
+        page.close()

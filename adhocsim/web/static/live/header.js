@@ -34,7 +34,7 @@ function standstill({ speed, clock, interval }) {
 }
 
 function status() {
-  const { world, roads, processes, inventory, clock, feed, warnings } = state;
+  const { world, roads, processes, inventory, clock, feed, peers, warnings } = state;
   if (connection.kind === "connecting") return ["connecting"];
   if (connection.kind === "locked") return ["locked"];
   if (connection.kind === "refused")
@@ -59,6 +59,7 @@ function status() {
     const basis = feed.newest === null ? "" : ` What you see rests on the readings up to ${clock(feed.newest)}.`;
     return ["no data", feed.summary + basis];
   }
+  if (peers.some((peer) => peer.state !== "linked")) return ["cut off"];
   if (warnings.some(({ kind }) => kind === "cycle")) return ["unsettled"];
   if (processes.some((process) => process.awaited)) return ["settling"];
   return [world.speed === 0 ? "paused" : "live"];
@@ -116,5 +117,5 @@ byId("worlds").addEventListener(
 );
 on(["world"], showClock);
 on(["feed"], showAge);
-on(["world", "processes", "inventory", "feed", "warnings"], showStatus);
+on(["world", "processes", "inventory", "feed", "peers", "warnings"], showStatus);
 setInterval(showStatus, 1000);

@@ -94,7 +94,7 @@ function marks() {
     state.sensors.flatMap(({ variables, status }) => variables.map((name) => [linkOf(name), status])),
   );
   const detectors = state.roads.detectors.map(({ link }) => {
-    const status = statuses.get(link) ?? "silent";
+    const status = statuses.get(link) ?? "ok";
     return { link, shape: status === "ok" || status === "silent" ? status : "distrusted" };
   });
   const narrowed = restrictions().filter((item) => item.open_share);

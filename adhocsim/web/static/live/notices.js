@@ -8,9 +8,9 @@ import { on, state, update } from "./state.js";
 
 const MOST_SHOWN = 8;
 const CUT_OFF = {
-  stale: "is cut off. What it last sent is still in use, and marked stale.",
-  lost: "is cut off. Outlooks stand in for what it sent.",
-  refused: "is refused.",
+  stale: "Cut off. What it last sent is still in use, and marked stale.",
+  lost: "Cut off. Outlooks stand in for what it sent.",
+  refused: "Refused:",
 };
 
 function sentences() {
@@ -18,7 +18,7 @@ function sentences() {
   const cutOff = peers.filter((peer) => peer.state in CUT_OFF);
   return [
     ...warnings.filter(({ kind }) => kind === "cycle" || view === "rollbacks").map(inWords),
-    ...cutOff.map(({ name, state: how, reason }) => [`Memory ${name}`, `It ${CUT_OFF[how]} ${reason ?? ""}`]),
+    ...cutOff.map(({ name, state: how, reason }) => [`Memory ${name}`, `${CUT_OFF[how]} ${reason ?? ""}`]),
     ...(feed?.faults ?? []).map(({ detail, count, at }) => [
       "Feed",
       `${detail} (${count > 1 ? `${number(count)} times, last ` : ""}at ${clock(at)})`,
