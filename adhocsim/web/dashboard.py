@@ -17,7 +17,7 @@ from stm_server.http.routes import World
 from stm_server.hub import Hub
 from stm_server.memory.measurements import end_of
 from stm_server.protocol import calls, replies
-from stm_server.protocol.base import MAX_CELLS, Message, Moment, Name
+from stm_server.protocol.base import MAX_CELLS, MAX_STEPS, Message, Moment, Name
 from stm_server.protocol.errors import LimitError
 
 _STATIC = Path(__file__).with_name("static")
@@ -43,7 +43,7 @@ class _Colours(Message):
     """Those of a route. By default, all."""
     start: Moment
     step: Annotated[Moment, Field(ge=1)]
-    steps: calls.Steps = 1
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 1
 
 
 class _Assets(StaticFiles):
