@@ -1,6 +1,6 @@
 """Every call on a world. A call knows its route and its reply, so all transports share one `send`."""
 
-from stm_server.protocol.calls.base import Call, ProcessCall, Query, Reply
+from stm_server.protocol.calls.base import Call, ProcessCall, Query, Reply, Steps
 from stm_server.protocol.calls.measurements import Conclude, GetMeasurements, GetSensors, Measure, Report, Retract
 from stm_server.protocol.calls.processes import (
     AntiWrite,
@@ -62,6 +62,7 @@ __all__ = [
     "Retract",
     "SeriesCall",
     "SetClock",
+    "Steps",
     "TableQuery",
     "Wait",
     "Write",
