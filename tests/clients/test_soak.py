@@ -5,9 +5,8 @@ from benchmarks.soak import soak
 
 async def test_memory_levels_off(tmp_path, monkeypatch):
     """A quick soak, whose days last four hours. That is longer than anything is meant to be remembered."""
-    monkeypatch.setattr(
-        time, "thread_time", lambda: 0.0
-    )  # Or the machine's speed would decide when the store compacts.
+    # Or the machine's speed would decide when the store compacts.
+    monkeypatch.setattr(time, "thread_time", lambda: 0.0)
     fleet = [{"nodes": ["x1"]}, {"nodes": ["x2"]}]
     small = {
         "network.size": 2,
