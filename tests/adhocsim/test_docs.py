@@ -13,6 +13,7 @@ import subprocess
 import sys
 import textwrap
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
@@ -23,6 +24,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^( *)```(python|sh|console|toml)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
 ELSEWHERE = re.compile(r"^(make|pip|docker|python -m benchmarks)\b.*$", re.MULTILINE)
 """Installing is covered by test_installation.py, containers by test_containers.py, and benchmarks by their own runs."""
+EXTRAS = {"sumo": "libsumo", "tutorial": "libsumo", "queue": "mpi4py", "mesh": "zenoh"}
+READY = {
+    "serve": lambda get: get(""),
+    "demo": lambda get: get("")["speed"],
+    "live": lambda get: get("/processes")["items"] and get("")["settled"],
+}
+"""For each command that starts a server, what shows that a reader could go on."""
 
 
 class Reader:
@@ -63,21 +71,21 @@ class Reader:
             command = ["bash", "-ec", self.local(line)]
             process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True, **self.options)
             self.running.append((line, process, log))
-            self.await_progress(process, serves, demo="adhocsim demo" in line)
+            self.await_progress(process, serves and serves[1])
 
-    def await_progress(self, process, serves, demo):
-        """Until a server answers, a demo has forecast, or any other command has ended or had a moment to fail."""
+    def await_progress(self, process, server):
+        """Until a server is ready, or any other command has ended or had a moment to fail."""
         for attempt in range(1200):
             time.sleep(0.25)
-            if process.poll() is not None or (not serves and attempt >= 16):
+            if process.poll() is not None or (not server and attempt >= 16):
                 return
-            try:
-                reply = serves and httpx.get(f"http://127.0.0.1:{self.port}/v1/worlds/default", trust_env=False)
-            except httpx.TransportError:
-                continue
-            if serves and (not demo or reply.json()["speed"]):
-                return
+            with suppress(httpx.TransportError):
+                if server and READY[server](self.get):
+                    return
         pytest.fail("the server never came up")
+
+    def get(self, path):
+        return httpx.get(f"http://127.0.0.1:{self.port}/v1/worlds/default{path}", trust_env=False).json()
 
     def stop(self):
         running, self.running = self.running, []
@@ -98,7 +106,7 @@ class Reader:
 def test_every_example_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text().replace("```sh\nmake demo", "```console\n$ adhocsim demo\n```\n```sh\n")
-    if extra := {"sumo": "libsumo", "queue": "mpi4py"}.get(page.stem):
+    if extra := EXTRAS.get(page.stem):
         pytest.importorskip(extra, reason="this page needs an extra")
     reader = Reader(tmp_path)
     try:
