@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from clients.branching import BranchRunner
 from clients.inputs import InputTable, Row
-from clients.leases import keeping_lease as keeping_lease
+from clients.leases import keeping_lease
 from clients.model import Model, Review
 from clients.observations import tabulate
 from clients.trajectory import Step, Trajectory
