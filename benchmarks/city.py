@@ -5,6 +5,7 @@ Times are processor seconds. Lima and i210 need the public data in ../shared/dat
 
 import argparse
 import asyncio
+import gc
 import json
 import os
 import subprocess
@@ -99,7 +100,7 @@ async def _fleet_minutes(plan: Plan) -> tuple[list[float], int, Floats]:
         variables, horizon = [f"flow:{link}" for link in plan.network.link], plan.scenario.horizon
         table = await connect("benchmark").send(calls.GetTable(variables=variables, start=plan.end, step=horizon))
     flows_vph = np.array([table.values[name][0] or 0.0 for name in variables])
-    return np.diff(moments).tolist(), len(record.rollbacks), flows_vph
+    return np.diff(moments).reshape(_LATER_MINUTES, -1).sum(axis=1).tolist(), len(record.rollbacks), flows_vph
 
 
 def later_minutes() -> None:
@@ -175,6 +176,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=["first", "minutes"])
     parser.add_argument("--sides", nargs=2, type=int, default=[8, 25], help="districts to a side, of 88 links each")
     options = parser.parse_args()
+    gc.set_threshold(20_000, 20, 100)  # As the command line does.
     with tempfile.TemporaryDirectory() as out:  # Compiles the kernels, unless they are on the disk.
         briefly = "--set=duration=60", "--set=compare=false", "--set=real_world.engine=micro"
         _whole_process("-m", "adhocsim", "run", "steady", *briefly, "--out", out)
