@@ -64,6 +64,11 @@ class Contact:
     answer: bool = False
     ask: bool = True
 
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether it may be gone, or a parcel to it lost."""
+        return self.state != "linked" or self.parted or bool(self.sent)
+
     def is_proved_by(self, letter: Letter) -> bool:
         """A session replaces another only by echoing what was written after that one was proved.
 
@@ -86,6 +91,10 @@ class Contact:
         origin = self.terms.origin if self.terms and self.terms.clock == "wall" else None
         counts = {"variables_in": len(self.holds), "variables_out": len(self.given)}
         return Peer(name=self.name, state=state, reason=self.reason, live_origin=origin, **counts)
+
+    def holding(self, names: Collection[str]) -> list[str]:
+        """What this memory has from it of these variables and families."""
+        return sorted(name for name in self.holds if name in names or family_of(name) in names)
 
     def wanted(self, part: Part, names: Collection[str]) -> list[str]:
         if self.terms and self.terms.centre:

@@ -5,25 +5,22 @@ yield, each before asking for the next. A memory gives only what it holds at fir
 """
 
 import math
-import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from stm_server.memory.world import World, family_of
-from stm_server.mesh import states, wants
+from stm_server.memory.world import World
+from stm_server.mesh import giving, states, wants
 from stm_server.mesh.changes import Change, Changes
-from stm_server.mesh.contact import TERMS, Contact, Debt, Debts, merge
+from stm_server.mesh.contact import TERMS, Contact, Debt
 from stm_server.mesh.states import PARTS, Part
 from stm_server.mesh.terms import disagreement, terms_of
 from stm_server.protocol import calls, peers
-from stm_server.protocol.base import MAX_VARIABLES
-from stm_server.protocol.errors import LimitError
-from stm_server.protocol.peers import Letter, Mark, Parcel
+from stm_server.protocol.peers import Letter, Mark
 
+_QUIET_S = 1.5
+"""A peer that is counted on, and has said nothing for this long, is asked for a sign of life."""
 STALE_S = 5.0
 """A peer that does not answer for this long is cut off. It is lost after the world's lease on top of that."""
-PARCEL_ROWS = 2_000
-"""A parcel ends with the state that takes it past this many pieces and reports, so none holds a server up."""
 
 Calls = Iterator[calls.Call[Any]]
 _WATCH, _STORED, _TABLES = ("watch", ""), ("stored", ""), ("tables", "")
@@ -86,15 +83,15 @@ class Exchange:
         return self._want(("draft", reader[1]), set()) or more
 
     def _owe(self, changes: Iterable[Change]) -> None:
-        for part, names, since, rollback in changes:
-            for contact in self._agreed() if names else ():
-                contact.owe({(part, name): Debt(since, rollback) for name in contact.wanted(part, names)})
+        for change in changes:
+            for contact in self._agreed() if change.variables else ():
+                giving.owe(contact, change)
 
     def _want(self, reader: wants.Reader, needs: set[wants.Need]) -> bool:
-        changed = sorted(self._wants.replace(reader, wants.with_evidence(self.world, needs)))
-        self._unwanted.update(changed)
+        changed = self._wants.replace(reader, wants.with_evidence(self.world, needs))
+        self._unwanted |= changed
         for contact in self._agreed() if changed else ():
-            contact.owe_wants(changed)
+            contact.owe_wants(sorted(changed.union(contact.holding(changed))))
         return bool(changed)
 
     def _restate_terms(self) -> None:
@@ -163,14 +160,14 @@ class Exchange:
 
     def letters(self, to: str | None = None, *, late: bool = False) -> list[Letter]:
         """Those that are due. For a carrier whose answers come `late`, each repeats all that may not have arrived."""
-        letters, composed = [], dict[Any, peers.State]()
+        letters, packer = [], giving.Packer(self.world, self._want_of)
         for contact in self.contacts.values() if to is None else filter(None, [self.contacts.get(to)]):
             if contact.unproved:
                 letters.append(self._letter(contact, echo=contact.unproved, asks=True))
                 contact.unproved = None
             parcel = None
             if contact.heard and contact.state != "refused" and (late or (contact.due and not contact.sent)):
-                parcel = self._parcel(contact, composed, whole=late)
+                parcel = packer.pack(contact, self._number + 1, whole=late)
             if parcel or contact.answer or contact.ask or (late and not contact.heard):
                 letters.append(
                     self._letter(contact, echo=contact.heard, taken=contact.taken, asks=contact.ask, parcel=parcel)
@@ -181,38 +178,10 @@ class Exchange:
     def _letter(self, contact: Contact, **fields: Any) -> Letter:
         self._number += 1
         mark = Mark(session=contact.session, number=self._number)
-        head: dict[str, Any] = {
-            "world": self.world.name,
-            "sender": self._name,
-            "to": contact.name,
-            "refusal": contact.refusal,
-        }
-        return Letter(**head, mark=mark, terms=self._terms, **fields)
-
-    def _parcel(self, contact: Contact, composed: dict[Any, peers.State], *, whole: bool) -> Parcel:
-        """`composed` holds the states that other peers have been given in the same round."""
-        debts: Debts = {}
-        for more in (*contact.sent.values(), contact.due):
-            merge(debts, more)
-        parcel: dict[str, Any] = {"wants": {}, "holds": [], **{part: [] for part in PARTS}}
-        sent = contact.sent[self._number + 1] = {}
-        rows = 0
-        for (kind, name), debt in debts.items():
-            if kind == "want":
-                parcel["wants"][name] = "all" if self._centre else self._wants.of(name)
-                parcel["holds"] += [name] * (name in contact.holds)
-            elif kind != "terms":
-                if (key := (kind, name, debt)) not in composed:
-                    composed[key] = states.compose(self.world, kind, name, *debt)
-                parcel[kind].append(composed[key])
-                contact.given.add(name)
-                rows += states.rows(composed[key])
-            if (kind, name) in contact.due:
-                sent[kind, name] = contact.due.pop((kind, name))
-            rows += 1
-            if rows > PARCEL_ROWS and not whole:
-                break
-        return Parcel.model_construct(**parcel)
+        world, sender, refusal = self.world.name, self._name, contact.refusal
+        return Letter(
+            world=world, sender=sender, to=contact.name, mark=mark, terms=self._terms, refusal=refusal, **fields
+        )
 
     # Letters in
 
@@ -245,7 +214,7 @@ class Exchange:
                 wanted = {part: [s for s in own if self._is_wanted(part, s.variable)] for part, own in given.items()}
                 yield from self._supersede(contact, {state.variable for state in wanted["estimated"]})
                 yield from self._take_states(contact, wanted)
-                self._take_wants(contact, letter.parcel)
+                giving.take_wants(self.world, contact, letter.parcel)
                 contact.taken = letter.mark.number
             contact.settle(letter)
         contact.heard = letter.mark
@@ -254,27 +223,10 @@ class Exchange:
     def _take_terms(self, contact: Contact, terms: peers.Terms) -> Calls:
         first, contact.terms = contact.terms is None, terms
         if first and terms.centre:
-            self._offer(contact, sorted(self.world.variables))
+            giving.offer(self.world, contact, self.world.variables)
         if _follows(self._terms) and terms.now > self.world.now:
             self._following = calls.SetClock(now=terms.now)
             yield self._following
-
-    def _take_wants(self, contact: Contact, parcel: Parcel) -> None:
-        if len(contact.sensed) + len(parcel.wants) > 2 * MAX_VARIABLES:
-            raise LimitError(f"a world holds at most {MAX_VARIABLES} variables, and {contact.name!r} wants more")
-        for given, want in parcel.wants.items():
-            name = sys.intern(given)  # Many peers want the same.
-            (contact.estimated.add if want == "all" else contact.estimated.discard)(name)
-            (contact.sensed.discard if want == "nothing" else contact.sensed.add)(name)
-        members = (self.world.families.get(name, ()) for name in parcel.wants if name == family_of(name))
-        self._offer(contact, sorted(set(parcel.wants).union(*members)))
-        for part in PARTS:
-            contact.owe({(part, name): Debt() for name in contact.wanted(part, parcel.holds)})
-
-    def _offer(self, contact: Contact, names: list[str]) -> None:
-        for name in names:
-            for part in states.parts_from(self.world, name, None):
-                contact.owe({(part, name): Debt() for name in contact.wanted(part, [name])})
 
     def _supersede(self, contact: Contact, estimated: set[str]) -> Calls:
         """A memory may come back under another name. One that fell silent before it appeared gives way to it."""
@@ -283,8 +235,11 @@ class Exchange:
             if silent and (other.heard_at or 0.0) < contact.met_at and not estimated.isdisjoint(other.holds):
                 yield from self._lose(other)
 
+    def _want_of(self, name: str) -> peers.Want:
+        return "all" if self._centre else self._wants.of(name)
+
     def _is_wanted(self, part: Part, name: str) -> bool:
-        return self._centre or (self._wants.of(name) == "all" if part == "estimated" else self._wants.senses(name))
+        return self._want_of(name) in (("all",) if part == "estimated" else ("all", "sensors"))
 
     def _take_states(self, contact: Contact, by_part: dict[Part, list[Any]]) -> Calls:
         taken: list[peers.State] = [state for own in by_part.values() for state in own]
@@ -309,7 +264,7 @@ class Exchange:
         for contact in list(self.contacts.values()):
             if contact.heard_at is None or not self._counts_on(contact):
                 contact.heard_at = moment
-            contact.ask |= self._counts_on(contact)
+            contact.ask |= contact.is_in_doubt or moment - contact.heard_at > _QUIET_S
             if contact.state in (None, "lost"):
                 continue
             if moment - contact.heard_at > patience_s:
@@ -320,7 +275,7 @@ class Exchange:
 
     def _counts_on(self, contact: Contact) -> bool:
         """Memories that have nothing to do with each other stay silent, so traffic does not grow with their number."""
-        if contact.state != "linked" or contact.parted or contact.holds or contact.sent or not contact.terms:
+        if contact.is_in_doubt or contact.holds or not contact.terms:
             return True
         return _follows(contact.terms) != _follows(self._terms)
 
@@ -329,7 +284,7 @@ class Exchange:
         changed, self._unwanted = self._unwanted, set()
         for contact in list(self.contacts.values()) if changed else ():
             blanks: dict[Part, list[Any]] = {part: [] for part in PARTS}
-            for name in sorted(name for name in contact.holds if name in changed or family_of(name) in changed):
+            for name in contact.holding(changed):
                 for part in states.parts_from(self.world, name, contact.name):
                     if not self._is_wanted(part, name):
                         blanks[part].append(states.blank(part, name))

@@ -25,11 +25,9 @@ class Wants:
         return (name for name, _ in self._readers)
 
     def of(self, name: str) -> Want:
-        return "all" if (name, "all") in self._readers else "sensors" if self.senses(name) else "nothing"
-
-    def senses(self, name: str) -> bool:
-        readers = self._readers
-        return (name, "sensors") in readers or (name, "all") in readers or (family_of(name), "sensors") in readers
+        if (name, "all") in self._readers:
+            return "all"
+        return "sensors" if any((own, "sensors") in self._readers for own in (name, family_of(name))) else "nothing"
 
     def needs(self, reader: Reader) -> set[Need]:
         return self._by_reader.get(reader, set())

@@ -3,7 +3,8 @@ from pydantic import ValidationError
 
 from stm_server.journal import Journal
 from stm_server.mesh import meet
-from stm_server.mesh.exchange import PARCEL_ROWS, STALE_S
+from stm_server.mesh.exchange import STALE_S
+from stm_server.mesh.giving import PARCEL_ROWS
 from stm_server.protocol import calls, peers
 from stm_server.protocol.errors import InvalidError
 from stm_server.protocol.settings import Prior, Profile

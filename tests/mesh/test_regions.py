@@ -1,17 +1,23 @@
 import tomllib
+from datetime import UTC, datetime, timedelta
 
+import httpx
 import pytest
 import typer
 import yaml
 
 from adhocsim.cli import app
+from adhocsim.running.live import plan_for
 from adhocsim.running.runner import run_plan
 from adhocsim.scenario.loading import load_scenario, parse_overrides
 from adhocsim.scenario.plan import make_plan
 from adhocsim.scenario.regions import Regions
 from adhocsim.scenario.template import scenario_text
+from adhocsim.web.app import create_app
 from sim_core.errors import InputError
+from stm_server.protocol import calls
 from tests.adhocsim.commands import ROOT
+from tests.mesh.linked import flush, link
 
 HALVES = {"west": ["x5"], "east": ["x6"]}
 
@@ -46,6 +52,41 @@ def test_each_region_has_its_own_clients_and_detectors_and_the_centre_none():
 def test_bad_regions_are_named(regions, cause):
     with pytest.raises(InputError, match=cause):
         regions_of(regions).plan("wets")
+
+
+async def test_a_new_live_region_takes_the_origin_of_its_peers():
+    west, east = await link("west", "east")
+    origin = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0) - timedelta(days=3)
+    await west.send(calls.Configure(clock="wall", origin=origin))
+    await flush(west, east)
+    assert east.states == {"west": "refused"}
+    scenario = load_scenario("steady", {"regions": HALVES, "real_world.source": "live", "timezone": "UTC"})
+    await east.send(Regions(await plan_for(scenario, east)).plan("east").configure)
+    for _ in range(2):
+        await flush(west, east)
+    assert east.states == {"west": "linked"}
+
+
+async def test_a_centre_serves_jams_and_travel_times_across_regions_and_posts_incidents_to_them():
+    regions, memories = regions_of(HALVES), await link("west", "east", "centre")
+    west, east, centre = memories
+    for memory in memories:
+        await memory.send(regions.plan(memory.name).configure)
+    await east.read("reader", "capacity:eb6")
+    for memory, link_id in ((west, "eb4"), (east, "eb5")):
+        await memory.write("writer", f"speed:{link_id}", 3.6, end=3600)
+    await flush(*memories)
+    transport = httpx.ASGITransport(create_app(centre))
+    async with httpx.AsyncClient(transport=transport, base_url="http://localhost/v1/worlds/default") as world:
+        [jam] = (await world.get("/jams")).json()["items"]
+        trip = (await world.get("/travel-time", params={"link": ["eb4", "eb5"]})).json()
+        await world.post("/incidents", json={"link": "eb6", "capacity_vph": 300})
+        assert [peer["state"] for peer in (await world.get("/peers")).json()["items"]] == ["linked"] * 2
+    await flush(*memories)
+    assert sorted(jam["links"]) == ["eb4", "eb5"]
+    network = regions.plan("centre").network
+    assert trip["seconds"] == pytest.approx(network.link["eb4"].length_m + network.link["eb5"].length_m)
+    assert [(await memory.value("capacity:eb6")).value for memory in (west, east)] == [None, 300]
 
 
 def test_a_new_scenario_lists_every_node_in_one_region():
