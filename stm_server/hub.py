@@ -223,11 +223,14 @@ class Hub:
             journal.compact_if_due(name)
 
     def _apply(self, host: Host, order: Order[Reply], quiet: bool, number: int = 0) -> Reply:
-        """If `quiet`, nobody is woken."""
+        """A slice of a backfill is `quiet`: it wakes nobody."""
+        began = time.thread_time() if quiet else 0.0
         world, seen, unheeded = host.world, host.world.last_event, len(host.world.unheeded)
         reply = self.journal.apply(host.hosted, order, number) if self.journal else host.hosted.apply(order)
         events = host.events_after(seen)
-        if not quiet:
+        if quiet:
+            host.backfilled_s += time.thread_time() - began
+        else:
             host.tell(events)
         for event in events:
             for listener in self.listeners:

@@ -5,7 +5,9 @@ So a refusal still changes nothing, and after a crash the server finishes the ca
 
 import asyncio
 import zlib
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
+from itertools import chain
 from typing import Any
 
 from stm_server.hosted import Order
@@ -43,7 +45,7 @@ async def backfill(
                         raise NotFoundError(f"world {host.world.name!r} has been deleted")
                     number = journal.open_backlog(host.world.name, order, body)
             try:
-                reply = await _carry_out(order, reports, submit)
+                reply = await _carry_out(host, order, reports, submit)
             except Exception:
                 _close(journal, number)  # Or every start would try it again. A shutdown is no `Exception`.
                 raise
@@ -74,11 +76,18 @@ async def _compressed(reports: list[calls.Report]) -> bytes:
     return b"".join([*pieces, packer.compress(b"]}"), packer.flush()])
 
 
-async def _carry_out(order: Order[Measured], reports: list[calls.Report], submit: Submit) -> Measured:
-    whole = Measured(ids=[], archived=[], rollbacks=[])
-    async for part in slices(reports):
-        reply = await _insist(submit, Order(calls.Measure.model_construct(items=part), None, order.caller))
-        whole.ids.extend(reply.ids)
+async def _carry_out(host: Host, order: Order[Measured], reports: list[calls.Report], submit: Submit) -> Measured:
+    """Variable by variable, since a late reading has all the later ones of its variable looked at again."""
+    by_variable = defaultdict[str, list[int]](list)
+    async for places in slices(range(len(reports))):
+        for place in places:
+            by_variable[reports[place].variable].append(place)
+    whole = Measured.model_construct(ids=[0] * len(reports), archived=[], rollbacks=[])
+    async for places in slices(list(chain(*by_variable.values())), clock=lambda: host.backfilled_s):
+        call = calls.Measure.model_construct(items=[reports[place] for place in places])
+        reply = await _insist(submit, Order(call, None, order.caller))
+        for place, number in zip(places, reply.ids, strict=True):
+            whole.ids[place] = number
         whole.archived.extend(reply.archived)
         whole.rollbacks.extend(reply.rollbacks)
     if order.key:

@@ -39,6 +39,8 @@ class Host:
     polling: Counter[str] = field(default_factory=Counter)
     awaited_since: dict[str, float] = field(default_factory=dict)
     backfilling: asyncio.Lock = field(default_factory=asyncio.Lock)
+    backfilled_s: float = 0.0
+    """The processor time that slices of backfills have taken, without that of the calls between them."""
     _challenged: dict[str, asyncio.Event] = field(default_factory=dict)
     """The processes whose name another wants. Each event is set by the process's next call."""
     _sleepers: defaultdict[Topic, dict[asyncio.Event, None]] = field(default_factory=lambda: defaultdict(dict))

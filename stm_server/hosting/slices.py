@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
@@ -13,13 +13,13 @@ _BREATH_S = 0.001
 """Unlike a bare yield, this lets a request through all its stages."""
 
 
-async def slices(items: Sequence[_Item]) -> AsyncIterator[list[_Item]]:
+async def slices(items: Sequence[_Item], clock: Callable[[], float] = time.thread_time) -> AsyncIterator[list[_Item]]:
     """The items in turn. Each slice is sized by the processor time that the caller spent on the one before."""
     done, size = 0, _FIRST_ITEMS
     while done < len(items):
         if done:
             await asyncio.sleep(_BREATH_S)
-        began = time.thread_time()
+        began = clock()
         yield list(items[done : done + size])
         done += size
-        size = max(round(size * _SLICE_S / max(time.thread_time() - began, _SLICE_S / 2)), 1)
+        size = max(round(size * _SLICE_S / max(clock() - began, _SLICE_S / 2)), 1)

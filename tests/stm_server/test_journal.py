@@ -188,8 +188,10 @@ async def test_a_backfill_lets_other_calls_in_and_ends_as_one_call_would(journal
             await hub.call("default", calls.Join(name="p"))
             seen.add(len(hub.world("default").measurements))
         assert seen - {0, len(BACKFILL)}
-        assert posting.result() == await post(whole, *BACKFILL)
-        assert hub.world("default").measurements == whole.world("default").measurements
+        stored = [hub.world("default").measurements[number] for number in posting.result().ids]
+        assert [(m.variable, m.start, m.count) for m in stored] == [(r.variable, r.start, r.count) for r in BACKFILL]
+        assert len(posting.result().archived) == len((await post(whole, *BACKFILL)).archived) > 0
+        assert await hub.call("default", calls.GetForecast()) == await whole.call("default", calls.GetForecast())
         await post(hub, count(0, 99, variable="v0"))
     with Journal(crashed(tmp_path)) as recovered:
         async with serving(recovered) as hub:
