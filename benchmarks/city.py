@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -28,7 +29,7 @@ from clients.feeds.realities import Script
 from clients.traffic.area_model import WARM_UP_S
 from sim_core.engines.base import Floats
 from sim_core.estimation.fitting import geh
-from sim_core.generators.city import city
+from sim_core.formats.export import write_csv
 from stm_server.protocol import calls
 
 DATA = Path(__file__).parents[1] / "../shared/data"
@@ -37,6 +38,8 @@ _LATER_MINUTES = 6
 """Clients extend their forecasts every third minute, so this holds two such rounds."""
 _LINKS_PER_CLIENT = 61
 """As in Lima."""
+_BLOCK_M = 200
+_ZONE_VPH = 40
 
 _ONE_ENGINE = """
 import sys, time
@@ -140,24 +143,39 @@ def first_run() -> None:
     print(f"The first `adhocsim run influx`: {first:.1f} s, and the second {second:.1f} s")
 
 
-def _tiled_city(side: int) -> tuple[str, int]:
-    """A scenario and its number of links. Demand, detectors and clients are as dense at every size."""
-    links = list(city(side).link)
-    clients = len(links) // _LINKS_PER_CLIENT
-    demand = "\n".join(f"{json.dumps(link)} = 60" for link in links[::20])
-    return (
-        f'duration = 60\n[network]\ngenerator = "city"\nsize = {side}\n[demand]\n{demand}\n'
-        f"[detectors]\nlinks = {json.dumps(links[::100])}\n[[fleet]]\nclients = {clients}\nareas = {clients}\n"
-    ), len(links)
+def _write_city(folder: Path, side: int) -> int:
+    """A grid of two-way streets as GMNS, with its scenario in city.toml. Returns the number of links.
+
+    Trips start and end in a zone at every fourth crossing, so traffic is as dense at any size. So are the signals,
+    the detectors and the clients.
+    """
+    nodes, pairs, entries = [], [], []
+    for x, y in product(range(side), repeat=2):
+        here, control = f"{x}_{y}", "signal" if x % 4 == y % 4 == 1 else ""
+        nodes.append((here, _BLOCK_M * x, _BLOCK_M * y, "", control))
+        pairs += [(here, f"{a}_{b}") for a, b in ((x + 1, y), (x, y + 1)) if max(a, b) < side]
+        if x % 2 == y % 2 == 0:
+            nodes.append((f"z{here}", _BLOCK_M * (x + 0.3), _BLOCK_M * (y + 0.3), "centroid", ""))
+            pairs.append((here, f"z{here}"))
+            entries.append(f"z{here}-{here}")
+    links = [(f"{a}-{b}", a, b, 1, 1, 50) for pair in pairs for a, b in (pair, pair[::-1])]
+    write_csv(folder / "node.csv", ("node_id", "x_coord", "y_coord", "node_type", "ctrl_type"), nodes)
+    write_csv(folder / "link.csv", ("link_id", "from_node_id", "to_node_id", "directed", "lanes", "free_speed"), links)
+    write_csv(folder / "config.csv", ("long_length", "speed"), [("m", "kph")])
+    demand, clients = "".join(f'"{link}" = {_ZONE_VPH}\n' for link in entries), len(links) // _LINKS_PER_CLIENT
+    (folder / "city.toml").write_text(
+        f'duration = 60\nengine = "ca"\n[network]\nfile = "."\n[demand]\n{demand}'
+        f"[detectors]\nlinks = {json.dumps(entries[::10])}\n[[fleet]]\nclients = {clients}\nareas = {clients}\n"
+    )
+    return len(links)
 
 
 def scaling(sides: list[int]) -> None:
     rows = []
     for side in sides:
-        text, links = _tiled_city(side)
         with tempfile.TemporaryDirectory() as folder:
-            (scenario := Path(folder, "city.toml")).write_text(text)
-            cost, rollbacks = _run(scenario)
+            links = _write_city(Path(folder), side)
+            cost, rollbacks = _run(Path(folder, "city.toml"))
         rows.append((links, cost.seconds, cost.megabytes))
         print(f"A city of {links} links: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB, {rollbacks} rollbacks")
     size, seconds, memory = np.divide(rows[1], rows[0])
@@ -174,7 +192,7 @@ def main() -> None:
         "compiling": first_run,
     }
     parser.add_argument("--parts", nargs="+", choices=parts, default=["first", "minutes"])
-    parser.add_argument("--sides", nargs=2, type=int, default=[8, 25], help="districts to a side, of 88 links each")
+    parser.add_argument("--sides", nargs=2, type=int, default=[34, 106], help="crossings to a side of the two cities")
     options = parser.parse_args()
     gc.set_threshold(20_000, 20, 100)  # As the command line does.
     with tempfile.TemporaryDirectory() as out:  # Compiles the kernels, unless they are on the disk.
