@@ -38,7 +38,7 @@ _LATER_MINUTES = 6
 """Clients extend their forecasts every third minute, so this holds two such rounds."""
 _LINKS_PER_CLIENT = 61
 """As in Lima."""
-_BLOCK_M = 200
+_BLOCK_M = 200.0
 _ZONE_VPH = 40
 
 _ONE_ENGINE = """
@@ -107,7 +107,7 @@ async def _fleet_minutes(plan: Plan) -> tuple[list[float], int, Floats]:
 
 
 def later_minutes() -> None:
-    demand = {link: 10 * entry.flow_vph for link, entry in load_scenario(LIMA).demand.items()}  # type: ignore[operator]
+    demand = {link: 10 * entry.flow_vph for link, entry in load_scenario(LIMA).demand.items()}
     plan = make_plan(scenario := load_scenario(LIMA, {"demand": demand, "duration": 60 * _LATER_MINUTES}))
     minutes_s, rollbacks, forecast_vph = asyncio.run(_fleet_minutes(plan))
     script = Script(whole_network(scenario, plan.network, scenario.engine, 1, scenario.replications, -WARM_UP_S))

@@ -188,8 +188,8 @@ class AreaModel(Model):
         uncorrected_vph = simulated.flow[0] - flows.steady(states.demand.correction_vph)
         inside = [np.where(flows.fed, counted_vph, np.nan), given.speed_kmh, given.density_vpkm]
         if not np.isfinite([*inside, states.bottlenecks.capacity_vph]).any():  # Entries alone tell only of demand.
-            demand = self._demand.correct(states.demand, loading, uncorrected_vph, counted_vph, end - start)
-            self.states = states._replace(demand=demand)
+            corrected = self._demand.correct(states.demand, loading, uncorrected_vph, counted_vph, end - start)
+            self.states = states._replace(demand=corrected)
             return
         latest = Comparison(
             start, end, counted_vph, simulated.flow[0], simulated.speed[0], uncorrected_vph, states.demand
