@@ -128,6 +128,22 @@ def call_ms(world: rig.World, calls: int = 2000) -> float:
     return 1000 * (time.perf_counter() - began) / calls
 
 
+def answers(world: rig.World, repeats: int) -> None:
+    """What the operator's routes cost after a change, in a city that is full of jams."""
+    links = world.call("GET", "/document")["document"]["network"]["links"]
+    table = {"variables": [f"speed:{link['id']}" for link in links], "start": 0, "step": 60, "steps": 30}
+
+    def ms(method: str, path: str, **fields: Any) -> float:
+        world.call("POST", "/measurements", variable="change", value=time.perf_counter())
+        began = time.perf_counter()
+        world.call(method, path, **fields)
+        return 1000 * (time.perf_counter() - began)
+
+    peer = median(ms("POST", "/tables", **table) for _ in range(repeats))
+    for path in ("/jams", "/links.geojson"):
+        show(f"5,040 links: GET {path}", median(ms("GET", path) for _ in range(repeats)), "a table of speeds", peer)
+
+
 def burden(world: rig.World, browser: Any) -> None:
     alone, address = call_ms(world), urlsplit(world.server)
     with browser.new_page(viewport=_WINDOW) as page:
@@ -156,6 +172,7 @@ def main() -> None:
         peer = responsiveness(small, browser, repeats)
         for label, ms in responsiveness(large, browser, repeats).items():
             show(f"5,040 links: {label}", ms, "80 links", peer[label])
+        answers(large, repeats)
         burden(large, browser)
 
 

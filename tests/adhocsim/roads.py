@@ -1,6 +1,9 @@
 """A world with roads behind the whole app, whose simulator and clock the test plays by hand."""
 
+from functools import cache
+
 from sim_core.generators.motorway import motorway
+from stm_server.hub import Hub
 from tests.stm_server.http_client import WORLD, client_of
 
 
@@ -9,8 +12,9 @@ class Roads:
         self.hub, self.http = hub, client_of(hub)
 
     @classmethod
-    async def of(cls, hub, network=None, **settings):
-        roads = cls(hub)
+    async def of(cls, network=None, hub=None, **settings):
+        roads = cls(hub) if hub else _shared()
+        roads.hub.remove("default")
         await roads.call("PUT", "", document={"network": (network or motorway()).model_dump(mode="json")}, **settings)
         return roads
 
@@ -32,3 +36,9 @@ class Roads:
 
     async def jams(self):
         return (await self.call("GET", "/jams"))["items"]
+
+
+@cache
+def _shared():
+    """Putting an app together takes longer than most tests."""
+    return Roads(Hub())

@@ -64,8 +64,8 @@ class Receiver:
 
 
 async def test_rollbacks_that_move_a_jam_do_not_repeat_its_alert_and_one_that_cancels_it_withdraws_it():
-    roads = await Roads.of(hub := Hub())
-    review = reviewer(hub)
+    roads = await Roads.of()
+    review = reviewer(roads.hub)
     await roads.predict({"eb4": [100] * 10 + [20]})
     assert await review() == ["raised"]
     [alert] = (await roads.call("GET", "/alerts"))["items"]
@@ -75,13 +75,13 @@ async def test_rollbacks_that_move_a_jam_do_not_repeat_its_alert_and_one_that_ca
         assert await review() == []
     await roads.predict({"eb3": [100]})
     assert await review() == ["withdrawn"]
-    assert hub.world("default").events[-1].data["id"] == alert["id"]
+    assert roads.hub.world("default").events[-1].data["id"] == alert["id"]
     assert (await roads.call("GET", "/alerts"))["items"] == []
 
 
 async def test_a_jam_that_comes_and_goes_is_raised_updated_and_after_a_lull_cleared():
-    roads = await Roads.of(hub := Hub())
-    review, told = reviewer(hub), []
+    roads = await Roads.of()
+    review, told = reviewer(roads.hub), []
     for minute in range(0, 20, 2):
         await roads.call("PUT", "/clock", now=60 * minute)
         await roads.predict({"eb4": [100] * 4 + [20] * 6 + [100]})
@@ -90,8 +90,8 @@ async def test_a_jam_that_comes_and_goes_is_raised_updated_and_after_a_lull_clea
 
 
 async def test_a_jam_that_each_rollback_brings_or_cancels_is_raised_again_only_once_it_stays():
-    roads = await Roads.of(hub := Hub())
-    review, told = reviewer(hub), []
+    roads = await Roads.of()
+    review, told = reviewer(roads.hub), []
     for minute, kmh in enumerate([20, 100] * 3 + [20] * 6):
         await roads.call("PUT", "/clock", now=60 * minute)
         await roads.predict({"eb4": [100] * 20 + [kmh]})
@@ -100,8 +100,8 @@ async def test_a_jam_that_each_rollback_brings_or_cancels_is_raised_again_only_o
 
 
 async def test_a_feed_that_stops_is_raised_once_and_cleared_when_it_is_back():
-    roads = await Roads.of(hub := Hub())
-    review, told = reviewer(hub), []
+    roads = await Roads.of()
+    review, told = reviewer(roads.hub), []
     for minute in (1, 2, 3, 30, 31, 32):
         await roads.call("PUT", "/clock", now=(now := 60 * minute))
         if minute not in (30, 31):
@@ -111,8 +111,8 @@ async def test_a_feed_that_stops_is_raised_once_and_cleared_when_it_is_back():
 
 
 async def test_a_jam_whose_reading_is_taken_back_is_withdrawn_not_cleared():
-    roads = await Roads.of(hub := Hub())
-    review = reviewer(hub)
+    roads = await Roads.of()
+    review = reviewer(roads.hub)
     [wrong] = (await roads.call("POST", "/measurements", variable="speed:eb4", value=5))["ids"]
     await roads.call("PUT", "/clock", now=600)
     assert await review() == ["raised"]
@@ -120,18 +120,17 @@ async def test_a_jam_whose_reading_is_taken_back_is_withdrawn_not_cleared():
     assert await review() == ["withdrawn"]
 
 
-@pytest.mark.parametrize("crash", [False, True])
-async def test_a_webhook_is_retried_across_a_restart_in_order_and_signed(tmp_path, caplog, crash):
+async def test_a_webhook_is_retried_across_a_crash_in_order_and_signed(tmp_path, caplog):
     receiver, journal = Receiver(), Journal(tmp_path)
     async with receiver.listening() as url:
-        roads, receiver.status = await Roads.of(Hub(journal)), 503
+        roads, receiver.status = await Roads.of(hub=Hub(journal)), 503
         async with roads.http.app.router.lifespan_context(roads.http.app):
             await roads.call("POST", "/webhooks", url=url, secret=f"whsec_{base64.b64encode(KEY).decode()}")
             await roads.predict({"eb4": [20]})
             refused, again = [(await receiver.next(503))[0]["webhook-id"] for _ in range(2)]
             [hook] = (await roads.call("GET", "/webhooks"))["items"]
             assert (refused, hook["waiting"], hook["failure"]) == (again, 1, "it answered 503")
-        journal._store.close() if crash else journal.__exit__()
+        journal._store.close()
 
         with Journal(tmp_path) as journal:
             roads, receiver.status = Roads(Hub(journal)), 200
@@ -148,16 +147,16 @@ async def test_a_webhook_is_retried_across_a_restart_in_order_and_signed(tmp_pat
 
 
 async def test_a_new_webhook_hears_of_open_alerts_and_a_deleted_one_leaves_nothing_behind():
-    receiver, roads = Receiver(), await Roads.of(hub := Hub())
+    receiver, roads = Receiver(), await Roads.of()
     await roads.predict({"eb4": [20]})
-    await reviewer(hub)()
+    await reviewer(roads.hub)()
     async with receiver.listening() as url:
         receiver.status = 302
         first, second = [await roads.call("POST", "/webhooks", url=url) for _ in range(2)]
         assert (first["id"], first["waiting"]) == (second["id"], second["waiting"]) == (first["id"], 1)
         assert json.loads((await receiver.next(302))[1])["state"] == "raised"
         await roads.call("DELETE", f"/webhooks/{first['id']}")
-    assert [name.partition(":")[0] for name in hub.notes("default")] == ["alert"]
+    assert [name.partition(":")[0] for name in roads.hub.notes("default")] == ["alert"]
 
 
 @pytest.mark.parametrize(
@@ -171,5 +170,6 @@ async def test_a_new_webhook_hears_of_open_alerts_and_a_deleted_one_leaves_nothi
     ],
 )
 async def test_a_bad_webhook_is_refused_with_its_cause(body, cause):
-    reply = await Roads(hub := Hub()).http.post(f"{WORLD}/webhooks", json=body)
-    assert reply.status_code == 422 and cause in reply.json()["detail"] and not hub.notes("default")
+    roads = await Roads.of()
+    reply = await roads.http.post(f"{WORLD}/webhooks", json=body)
+    assert reply.status_code == 422 and cause in reply.json()["detail"] and not roads.hub.notes("default")

@@ -7,7 +7,6 @@ import pytest
 from sim_core.generators.corridor import corridor
 from sim_core.generators.motorway import motorway
 from sim_core.network import Projection
-from stm_server.hub import Hub
 from tests.adhocsim.roads import Roads
 from tests.stm_server.http_client import WORLD
 
@@ -28,7 +27,7 @@ def fields(item, *names):
 
 
 async def test_a_present_jam_has_its_street_length_delay_start_and_end():
-    roads = await Roads.of(Hub(), named(motorway()))
+    roads = await Roads.of(named(motorway()))
     await roads.call("PUT", "/clock", now=600)
     queue = {"eb4": [100] * 3 + [20] * 19 + [100], "eb3": [100] * 8 + [20] * 10 + [100]}
     await roads.predict(FREE | queue | {"eb2": [100] * 13 + [20] * 2 + [100]})
@@ -40,7 +39,7 @@ async def test_a_present_jam_has_its_street_length_delay_start_and_end():
 
 
 async def test_present_jams_come_first_and_a_forecast_one_is_as_likely_as_its_band_says():
-    roads = await Roads.of(Hub())
+    roads = await Roads.of()
     await roads.predict(FREE | {"eb1": [45], "eb5": [30], "eb9": [100] * 10 + [50], "eb7": [100, 5, 100]}, spread=10)
     jams = await roads.jams()
     assert [fields(jam, "street", "state", "start", "end") for jam in jams] == [
@@ -52,13 +51,13 @@ async def test_present_jams_come_first_and_a_forecast_one_is_as_likely_as_its_ba
 
 
 async def test_a_gap_in_space_or_time_does_not_make_two_jams_of_one():
-    roads = await Roads.of(Hub())
+    roads = await Roads.of()
     await roads.predict(FREE | {"eb2": [20, 20, 90, 90, 20], "eb4": [20, 20, 90, 90, 20]})
     assert [fields(jam, "route", "end") for jam in await roads.jams()] == [(["eb2", "eb3", "eb4"], None)]
 
 
 async def test_a_jam_that_a_worse_one_swallows_lasts_but_does_not_grow():
-    roads = await Roads.of(Hub())
+    roads = await Roads.of()
     await roads.predict(FREE | {"eb1": [30], "eb6": [10]} | {f"eb{number}": [100] * 9 + [10] for number in range(2, 6)})
     found = [(jam["street"], jam["end"], jam["worst"]["length_m"]) for jam in await roads.jams()]
     assert found == [("eb6", None, 3600), ("eb1", None, 600)]
@@ -67,7 +66,7 @@ async def test_a_jam_that_a_worse_one_swallows_lasts_but_does_not_grow():
 async def test_an_unnamed_road_is_placed_by_the_nearest_name():
     network = motorway()
     links = [link.model_copy(update={"name": "A 66"}) if link.id == "eb7" else link for link in network.links]
-    roads = await Roads.of(Hub(), network.replace(links=links))
+    roads = await Roads.of(network.replace(links=links))
     await roads.predict({"eb4": [20]})
     assert [jam["street"] for jam in await roads.jams()] == ["Near A 66"]
 
@@ -79,7 +78,7 @@ async def test_the_wait_at_a_signal_is_no_jam_but_a_queue_that_outlasts_its_cycl
     def kmh(delay_s):
         return link.length_m / (link.length_m / link.speed_kmh + delay_s / 3.6)
 
-    roads = await Roads.of(Hub(), network)
+    roads = await Roads.of(network)
     await roads.predict(
         {f"eb{number}": [kmh(cycle_s / 2)] for number in range(9)} | {"wb3": [1, 50, 50] * 10, "wb6": [1, 50] * 15}
     )
@@ -90,7 +89,7 @@ async def test_the_wait_at_a_signal_is_no_jam_but_a_queue_that_outlasts_its_cycl
 
 @pytest.mark.parametrize(("usual_kmh", "usual"), [(25, True), (90, False)])
 async def test_detectors_alone_find_a_jam_and_history_says_whether_it_is_usual(usual_kmh, usual):
-    roads = await Roads.of(Hub(), priors={"speed:eb4": {"usual": {"starts": [0], "values": [usual_kmh]}}})
+    roads = await Roads.of(priors={"speed:eb4": {"usual": {"starts": [0], "values": [usual_kmh]}}})
     for minute in range(1, 6):
         await roads.call("PUT", "/clock", now=60 * minute)
         await roads.call(
@@ -102,7 +101,7 @@ async def test_detectors_alone_find_a_jam_and_history_says_whether_it_is_usual(u
 
 
 async def test_a_forecaster_s_probability_tells_of_a_jam_that_its_speeds_do_not():
-    roads = await Roads.of(Hub(), priors={"jam:eb4": {"chance_of": {"variable": "speed:eb4", "level": 60}}})
+    roads = await Roads.of(priors={"jam:eb4": {"chance_of": {"variable": "speed:eb4", "level": 60}}})
     await roads.call("POST", "/processes", name="f")
     values = {"speed:eb4": [70] * 30, "jam:eb4": [0.1] * 10 + [0.4] * 10 + [0.1] * 10}
     await roads.call("POST", "/outlooks", process="f", epoch=0, serial=1, start=0, step=60, steps=30, values=values)
@@ -113,7 +112,7 @@ async def test_a_forecaster_s_probability_tells_of_a_jam_that_its_speeds_do_not(
 
 @pytest.mark.parametrize(("path", "closure"), [("/incidents", {"lanes_closed": 2}), ("/controls", {"kind": "closure"})])
 async def test_a_closed_road_has_no_travel_time_and_is_the_cause_of_its_queue(path, closure):
-    roads = await Roads.of(Hub())
+    roads = await Roads.of()
     await roads.predict(FREE | {"eb4": [20]})
     await roads.call("POST", path, link="eb5", start=0, end=300, **closure)
     listed = await roads.call("GET", "/jams")
@@ -131,7 +130,7 @@ async def test_a_closed_road_has_no_travel_time_and_is_the_cause_of_its_queue(pa
 
 
 async def test_a_later_incident_reopens_a_road_for_its_own_time_only():
-    roads = await Roads.of(Hub())
+    roads = await Roads.of()
     await roads.call("POST", "/incidents", link="eb5", capacity_vph=0, start=0)
     await roads.call("POST", "/incidents", link="eb5", capacity_vph=9000, start=60, end=120)
     listed = (await roads.call("GET", "/jams"))["restrictions"]
@@ -140,7 +139,7 @@ async def test_a_later_incident_reopens_a_road_for_its_own_time_only():
 
 async def test_links_lie_in_their_place_on_the_globe_with_their_forecast():
     network = named(motorway())
-    roads = await Roads.of(Hub(), network)
+    roads = await Roads.of(network)
     await roads.predict({"eb0": [100, 100, 40]}, spread=10)
     reply = await roads.http.get(f"{WORLD}/links.geojson", params={"time": 130})
     collection = reply.json()
@@ -156,7 +155,7 @@ async def test_links_lie_in_their_place_on_the_globe_with_their_forecast():
 
 
 async def test_a_network_without_a_projection_keeps_its_metres_and_says_so():
-    roads = await Roads.of(Hub())
+    roads = await Roads.of()
     collection = await roads.call("GET", "/links.geojson")
     assert collection["features"][0]["geometry"]["coordinates"] == [[0, 0], [600, 0]]
     assert "no projection" in collection["note"]

@@ -125,22 +125,20 @@ def test_a_feed_s_faults_and_a_cycle_that_cannot_converge_are_named(server, visi
     expect(page.locator("#status")).to_have_text("Unsettled")
 
 
-@pytest.mark.parametrize("hidden", [True, False])
-def test_six_other_pages_do_not_freeze_one(server, visit, hidden):
-    world = rig.World(server, f"tabs-{hidden}")
-    first = visit(world.page_url)
-    expect(first.locator("#status")).to_have_text("Empty")
-    # Streams that the page's own code opens, as other tabs would, without the cost of laying those out.
-    first.evaluate("""async () => {
+def test_six_streams_do_not_freeze_a_page_and_a_hidden_one_holds_none(server, visit):
+    world = rig.World(server, "tabs")
+    page = visit(world.page_url)
+    expect(page.locator("#status")).to_have_text("Empty")
+    # The page's own code opens five more streams, as other tabs would, without the cost of laying those out.
+    page.evaluate("""async () => {
         const copies = await Promise.all([1, 2, 3, 4, 5].map((copy) => import(`./static/live/api.js?${copy}`)));
-        window.following = copies.map((api) => api.follow(0, () => api.get("")));
+        window.following = copies.map((api) => api.follow(0, () => {}));
     }""")
-    if hidden:
-        rig.set_hidden(first, hidden=True)
-        first.evaluate("Promise.all(following)")
-        rig.set_hidden(first, hidden=False)
     world.call("PUT", "/clock", now=60)
-    expect(first.locator("#seconds")).to_have_text("t = 60 s")
+    expect(page.locator("#seconds")).to_have_text("t = 60 s")
+    page.evaluate("Promise.all(following).then(() => (window.released = true)), null")
+    rig.set_hidden(page, hidden=True)
+    page.wait_for_function("() => window.released")
 
 
 def test_a_centre_shows_a_region_s_jam_where_a_rollback_came_from_and_what_is_stale(visit):

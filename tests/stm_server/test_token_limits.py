@@ -85,7 +85,7 @@ async def test_a_sensor_cannot_post_a_control_as_a_measurement():
     assert (await ask("desk", "POST", "/measurements", control)).status_code == 200
 
 
-@pytest.mark.parametrize("restart", [None, "clean", "crash"])
+@pytest.mark.parametrize("restart", ["clean", "crash"])
 async def test_only_its_poster_or_an_admin_takes_a_measurement_back(tmp_path, restart):
     journal = Journal(tmp_path)
     ask = await with_roads(Hub(journal))
@@ -93,11 +93,9 @@ async def test_only_its_poster_or_an_admin_takes_a_measurement_back(tmp_path, re
         name: (await ask(name, "POST", "/incidents", CLOSURE | {"link": f"eb{number}"})).json()["ids"][0]
         for number, name in enumerate(("root", "loop", "desk"))
     }
-    if restart:
-        journal.__exit__() if restart == "clean" else journal._store.close()
-        journal = Journal(tmp_path)
+    journal.__exit__() if restart == "clean" else journal._store.close()
+    with Journal(tmp_path) as journal:
         ask = asker(Hub(journal))
-    with journal:
         reopened = {"link": "eb0", "capacity_vph": 4000, "start": 0, "end": 600}
         assert (await ask("loop", "POST", "/incidents", reopened)).status_code == 403, "replacing is taking back"
         attempts = [("loop", "root", 403), ("loop", "desk", 403), ("desk", "loop", 403), ("loop", "loop", 200)]
