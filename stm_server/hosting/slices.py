@@ -9,17 +9,21 @@ _Item = TypeVar("_Item")
 
 _SLICE_S = 0.01
 _FIRST_ITEMS = 8
+_MOST_ITEMS = 200
+"""Cheap items may be followed by dear ones."""
 _BREATH_S = 0.001
 """Unlike a bare yield, this lets a request through all its stages."""
 
 
 async def slices(items: Sequence[_Item], clock: Callable[[], float] = time.thread_time) -> AsyncIterator[list[_Item]]:
     """The items in turn. Each slice is sized by the processor time that the caller spent on the one before."""
-    done, size = 0, _FIRST_ITEMS
+    done, size, unbroken_s = 0, _FIRST_ITEMS, 0.0
     while done < len(items):
-        if done:
+        if unbroken_s > _SLICE_S / 2:
             await asyncio.sleep(_BREATH_S)
+            unbroken_s = 0.0
         began = clock()
         yield list(items[done : done + size])
-        done += size
-        size = max(round(size * _SLICE_S / max(clock() - began, _SLICE_S / 2)), 1)
+        done, spent_s = done + size, clock() - began
+        unbroken_s += spent_s
+        size = min(max(round(size * _SLICE_S / max(spent_s, _SLICE_S / 2)), 1), _MOST_ITEMS)

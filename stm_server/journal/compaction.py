@@ -1,8 +1,6 @@
 """Replaces a world's calls with a snapshot, and drops what is past its retention."""
 
 import asyncio
-import logging
-import os
 import time
 import zlib
 from collections import defaultdict
@@ -17,8 +15,6 @@ from stm_server.journal.store import checksum
 from stm_server.journal.writer import Change, Writer
 from stm_server.memory.world import World
 from stm_server.protocol.errors import UnavailableError
-
-_log = logging.getLogger(__name__)
 
 _REPLAY_S = 0.5
 _TAIL_BYTES = 4 << 20
@@ -76,33 +72,29 @@ class Compactor:
             self.expire(hosted.world)
 
     async def save_aside(self, hosted: HostedWorld, last_call: int) -> None:
-        """While calls go on. The old snapshot and its calls stay in force until the new one is whole."""
+        """While calls go on. The old snapshot and its calls stay in force until the new one is whole.
+
+        Raises `OSError` if no process can be forked, or if that dies.
+        """
         name, began = hosted.world.name, time.monotonic()
-        if not hasattr(os, "fork"):
-            with suppress(UnavailableError):
-                return self.save(hosted, last_call)
-            return None
         tail = self._tails[name] = Tail()
         query = "SELECT ifnull(max(part), -1) + 1 FROM snapshots WHERE world = ?"
         number = first = self._writer.database.execute(query, (name,)).fetchone()[0]
-        try:
+        with suppress(UnavailableError):
             async with aclosing(forked(_compressed(hosted))) as bodies:
                 async for body in bodies:
                     if self._worlds.get(name) is not hosted:
-                        return None
+                        return
                     self._writer.commit([_part(name, number, body)])
                     number, tail.snapshot_bytes = number + 1, tail.snapshot_bytes + len(body)
                     await asyncio.sleep(0)
             if self._worlds.get(name) is hosted:
                 self._writer.commit([based(name, range(first, number), last_call)])
-        except (OSError, UnavailableError) as error:
-            _log.error("cannot take a snapshot", extra={"world": name, "cause": str(error)})
         tail.snapshot_seconds = time.monotonic() - began
         with suppress(UnavailableError):
             for change in (*(Change(sql, [(name,)]) for sql in _OBSOLETE), *self._expired(hosted.world)):
                 while self._worlds.get(name) is hosted and self._writer.commit([change]):
                     await asyncio.sleep(0)
-        return None
 
     def expire(self, world: World) -> None:
         while self._writer.commit(self._expired(world)):

@@ -9,10 +9,14 @@ from collections.abc import AsyncGenerator, Iterator
 from typing import NoReturn
 
 _LENGTH_BYTES = 8
+_PATIENCE_S = 600
+"""For one part. A child that needs a lock which another thread held at the fork would wait for ever."""
 
 
 async def forked(parts: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
     """The parts, of which none may be empty. Raises `OSError` unless all arrive."""
+    if not hasattr(os, "fork"):
+        raise OSError("this system cannot fork")
     source, sink = os.pipe()
     with os.fdopen(source, "rb", buffering=0) as pipe:
         try:
@@ -26,7 +30,7 @@ async def forked(parts: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
         try:
             transport, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), pipe)
             try:
-                while length := int.from_bytes(await reader.readexactly(_LENGTH_BYTES)):
+                while length := int.from_bytes(await asyncio.wait_for(reader.readexactly(_LENGTH_BYTES), _PATIENCE_S)):
                     yield await reader.readexactly(length)
             finally:
                 transport.close()

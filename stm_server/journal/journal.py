@@ -5,6 +5,7 @@ tell of something that a crash would undo, and a call that cannot be stored has 
 before its reply goes out, so that a replay need not judge it again.
 """
 
+import logging
 import sqlite3
 import time
 import zlib
@@ -24,6 +25,8 @@ from stm_server.journal.writer import Change, Row, Writer
 from stm_server.protocol import calls, replies
 from stm_server.protocol.calls import Reply
 from stm_server.protocol.errors import UnavailableError
+
+_log = logging.getLogger(__name__)
 
 _SYNCED = (calls.Measure, calls.Retract, calls.Configure, calls.Keep)
 """What no process can compute again, and so must outlast a power cut."""
@@ -64,8 +67,7 @@ class Journal:
     def __exit__(self, *_: object) -> None:
         """Leave no calls to replay."""
         for (name,) in self._database.execute("SELECT DISTINCT world FROM calls").fetchall():
-            with suppress(UnavailableError):
-                self.save(self.worlds[name])
+            self._save_if_room(self.worlds[name])
         self._store.close()
 
     @property
@@ -144,14 +146,18 @@ class Journal:
 
     def compact_if_due(self, name: str) -> None:
         if name in self.worlds and self._compactor.is_due(name, idle=False):
-            with suppress(UnavailableError):
-                self.save(self.worlds[name])
+            self._save_if_room(self.worlds[name])
 
     async def compact_aside(self, *, idle: bool) -> None:
         """Take the snapshots that are due, without holding up any call. Only one of these may run at a time."""
         for name, hosted in list(self.worlds.items()):
             if self.worlds.get(name) is hosted and self._compactor.is_due(name, idle=idle and hosted.world.at_rest):
-                await self._compactor.save_aside(hosted, self._last_call)
+                try:
+                    await self._compactor.save_aside(hosted, self._last_call)
+                except OSError as error:
+                    _log.warning("calls wait for a snapshot", extra={"world": name, "cause": str(error)})
+                    if self.worlds.get(name) is hosted:
+                        self._save_if_room(hosted)
 
     def save(self, hosted: HostedWorld) -> None:
         self._compactor.save(hosted, self._last_call)
@@ -172,6 +178,10 @@ class Journal:
     def forecasts(self, wanted: Selection) -> Iterator[list[Row]]:
         self._compactor.expire(self.worlds[wanted.world].world)
         return archive.forecasts(self._database, wanted)
+
+    def _save_if_room(self, hosted: HostedWorld) -> None:
+        with suppress(UnavailableError):
+            self.save(hosted)
 
     def _recover(self, database: sqlite3.Connection) -> None:
         version, last_calls = self._store.version, {}

@@ -195,16 +195,18 @@ def drop_reads(world: World, process: Process, time: float) -> None:
 
 
 def release(world: World, process: Process, names: Iterable[str]) -> list[Shift]:
-    """Stop awaiting a writer. A variable that awaits nobody else shows its readers the new composite."""
-    shifts = []
-    for name in sorted(names):
-        variable = world.variables[name]
-        del variable.awaited[process.name]
-        process.awaited.remove(name)
-        if variable.held and not variable.awaited:
-            held, variable.held = variable.held, None
-            shifts.append(Shift(variable, held.start, held.end, "peer", held.rollback))
-    return shifts
+    """Stop awaiting a process for these variables."""
+    names = sorted(names)
+    process.awaited.difference_update(names)
+    return [shift for name in names for shift in stop_awaiting(world.variables[name], process.name)]
+
+
+def stop_awaiting(variable: Variable, writer: str) -> list[Shift]:
+    """A variable that awaits nobody else shows its readers the new composite."""
+    if not (variable.awaited.pop(writer, None) and variable.held and not variable.awaited):
+        return []
+    held, variable.held = variable.held, None
+    return [Shift(variable, held.start, held.end, "peer", held.rollback or None)]
 
 
 def admit(world: World, process: Process) -> list[Shift]:

@@ -1,9 +1,8 @@
 """A linked memory is one more writer, though it has no process here. The ordinary rule decides who rolls back."""
 
 import math
-from collections.abc import Iterator
 
-from stm_server.memory.cascade import Shift, cascade
+from stm_server.memory.cascade import Shift, cascade, stop_awaiting
 from stm_server.memory.variable import Awaited, Variable
 from stm_server.memory.world import EVER, World
 from stm_server.protocol import replies
@@ -20,7 +19,7 @@ def take_estimates(call: TakeEstimates, world: World) -> replies.Outcome:
         _write(variable, writer, state)
         if not (variable.held and writer in variable.awaited):
             shifts.append(Shift(variable, state.since, math.inf, "peer"))
-        shifts += _release(variable, writer)
+        shifts += stop_awaiting(variable, writer)
         if state.held_from is not None:
             _hold(variable, writer, state.held_from)
     world.announce("peer", name=call.memory, state="published")
@@ -33,7 +32,7 @@ def mark_peer(call: MarkPeer, world: World) -> replies.Outcome:
         world.origins[variable.name] = replies.Origin(memory=call.memory, rollback=None)
         variable.unheard = variable.unheard | {writer} if call.state == "stale" else variable.unheard - {writer}
         if call.state != "linked":
-            shifts += _release(variable, writer)
+            shifts += stop_awaiting(variable, writer)
         if gone:
             variable.write(writer, *EVER)
             shifts.append(Shift(variable, *EVER, "peer"))
@@ -63,9 +62,3 @@ def _hold(variable: Variable, writer: str, start: float) -> None:
     if not variable.awaited:
         variable.before_rollback, variable.held = variable.estimates.copy(), Awaited(0, start, start)
     variable.awaited[writer] = Awaited(0, start, start)
-
-
-def _release(variable: Variable, writer: str) -> Iterator[Shift]:
-    if variable.awaited.pop(writer, None) and variable.held and not variable.awaited:
-        held, variable.held = variable.held, None
-        yield Shift(variable, held.start, held.end, "peer", held.rollback or None)

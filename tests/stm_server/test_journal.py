@@ -160,17 +160,24 @@ async def test_calls_go_on_during_a_snapshot_and_a_crash_at_any_point_of_it_lose
             assert state_of(recovered.worlds["default"].world) == state
 
 
-async def test_a_snapshot_whose_process_dies_leaves_the_store_as_it_was(journal, tmp_path, monkeypatch, caplog):
-    hub, dump = Hub(journal), snapshot.dump
+@pytest.mark.parametrize("fault", ["no fork", "the child dies"])
+async def test_a_snapshot_that_cannot_be_taken_aside_is_taken_in_place(journal, tmp_path, monkeypatch, caplog, fault):
+    hub, dump, parent = Hub(journal), snapshot.dump, os.getpid()
     await hub.call("default", configure())
     journal.save(journal.worlds["default"])
     await drive([hub], 0, 30)
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            snapshot, "dump", lambda hosted: (os._exit(9) if i else part for i, part in enumerate(dump(hosted)))
-        )
-        await journal._compactor.save_aside(journal.worlds["default"], journal._last_call)
-    assert "cannot take a snapshot" in caplog.text
+
+    def dying(hosted):
+        for part in dump(hosted):
+            yield part
+            if os.getpid() != parent:
+                os._exit(9)
+
+    monkeypatch.delattr(os, "fork") if fault == "no fork" else monkeypatch.setattr(snapshot, "dump", dying)
+    journal._tails["default"].seconds = math.inf
+    await journal.compact_aside(idle=False)
+    assert "calls wait for a snapshot" in caplog.text
+    assert journal._database.execute("SELECT count(*) FROM calls").fetchone() == (0,)
     with Journal(crashed(tmp_path)) as recovered:
         assert await everything_visible(Hub(recovered)) == await everything_visible(hub)
 
