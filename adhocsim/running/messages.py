@@ -1,11 +1,13 @@
 """A scenario whose radio carries test messages from one place to another. No client and no server takes part."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from adhocsim.running.progress import in_parts
+from adhocsim.running.runner import Progress
 from adhocsim.running.summaries import ignored_controls
 from adhocsim.scenario.networks import build_network
 from adhocsim.scenario.plan import whole_network
@@ -16,6 +18,7 @@ from clients.feeds.events import ScriptedEvent
 from clients.feeds.realities import Script
 from sim_core.area import Area
 from sim_core.engines.positions import Positions
+from sim_core.engines.sumo import SumoScenario
 from sim_core.errors import InputError
 from sim_core.network import Network
 from sim_core.radio.propagation import Message, Trial, propagate
@@ -35,7 +38,7 @@ class Study:
     trace: Trace
 
 
-def study(scenario: Scenario, radio: Radio, progress: Callable[[float], None] | None = None) -> Study:
+def study(scenario: Scenario, radio: Radio, progress: Progress | None = None) -> Study:
     assert radio.source is not None and radio.destination is not None
     network, end_s = build_network(scenario), scenario.duration or 3600
     notes = [*network.notes, *check_radio(radio, network), *ignored_controls(network, [_engine_of(scenario)])]
@@ -46,13 +49,12 @@ def study(scenario: Scenario, radio: Radio, progress: Callable[[float], None] | 
     shares = radio.tried(scenario.compare)
 
     cases: dict[Case, list[Message]] = {}
-    for done, traffic in enumerate(traffics):
+    for traffic, part in zip(traffics, in_parts(progress, len(traffics)), strict=True):
         options = [radio.model_copy(update={"penetration": share}) for share in shares]
         trials = [Trial(area, each, source, destination, due_s, seed=scenario.seed) for each in options]
         cases |= {(traffic, share): trial.messages for share, trial in zip(shares, trials, strict=True)}
         factor = radio.light_factor if traffic == "light" else 1.0
-        tell = progress and (lambda now_s, done=done: progress((done + now_s / end_s) / len(traffics)))
-        _drive(scenario, network, factor, trials if done else [*trials, trace], end_s, tell)
+        _drive(scenario, network, factor, [*trials, trace] if traffic == radio.traffic else trials, end_s, part)
         if not cases[radio.traffic, radio.penetration]:
             raise InputError(f"radio: no vehicle entered link {source!r} after {due_s[0]} s, so no message was sent")
 
@@ -125,7 +127,7 @@ def _drive(
     factor: float,
     trials: Sequence[Trial],
     end_s: int,
-    progress: Callable[[int], None] | None,
+    progress: Progress,
 ) -> None:
     """Run the traffic from empty roads, with its demand times a factor, for as long as a trial needs it."""
     name = _engine_of(scenario)
@@ -133,11 +135,12 @@ def _drive(
     script = Script(engine, [*scenario.events, ScriptedEvent(time=0, factor=factor)])
 
     def positions_at(now_s: int) -> Positions:
-        if progress:
-            progress(now_s)
+        progress(now_s / end_s)
         return watch.at(now_s)
 
     try:
+        if factor < 1 and isinstance(engine, SumoScenario):
+            raise InputError("radio: SUMO runs a .sumocfg as it is, so for light traffic or `compare` use micro")
         watch = Watch(engine, name, script.advance)
         propagate(trials, positions_at, end_s)
     finally:

@@ -8,6 +8,7 @@ from typing import Any
 
 from adhocsim.running.by_radio import RadioRun, run_by_radio
 from adhocsim.running.messages import delays, verdict
+from adhocsim.running.progress import in_parts
 from adhocsim.running.records import Record
 from adhocsim.running.runner import Progress, run_plan
 from adhocsim.scenario.plan import Plan
@@ -36,7 +37,9 @@ class Exchanges:
 async def compare_exchanges(plan: Plan, radio: Radio, progress: Progress | None = None) -> Exchanges:
     """Without `compare`, only the scenario's own penetration is run."""
     notes = [*check_radio(radio, plan.network), _WHOSE]
-    own = await run_by_radio(plan, radio, progress)
+    shares = radio.tried(plan.scenario.compare)
+    parts = in_parts(progress, len(shares) + 2 * plan.scenario.compare)
+    own = await run_by_radio(plan, radio, next(parts))
     cases: list[dict[str, Any]] = []
     errors: dict[str, Errors] = {}
 
@@ -44,13 +47,13 @@ async def compare_exchanges(plan: Plan, radio: Radio, progress: Progress | None 
         found = errors[label_of(case)] = flow_errors(records)
         cases.append(case | {"error_vph": round(fmean(found.values()), 2) if found else None})
 
-    for share in radio.tried(plan.scenario.compare):
+    for share in shares:
         options = radio.model_copy(update={"penetration": share})
-        run = own if share == radio.penetration else await run_by_radio(plan, options)
+        run = own if share == radio.penetration else await run_by_radio(plan, options, next(parts))
         add(run.on_board, exchange="radio", penetration=share, **delays(run.messages))
     if plan.scenario.compare:
-        add([await run_plan(plan)], exchange=CENTRAL)
-        add((await run_by_radio(plan, None)).on_board, exchange=SILENT)
+        add([await run_plan(plan, progress=next(parts))], exchange=CENTRAL)
+        add((await run_by_radio(plan, None, next(parts))).on_board, exchange=SILENT)
     summary: dict[str, Any] = {
         "radio": radio.model_dump(mode="json"),
         "messages": delays(own.messages),

@@ -32,7 +32,7 @@ def open_slot(fleet: Fleet, messages: Messages, slot: int, station: int, vehicle
     messages.told[row, word] |= bit
     messages.held[row, word] |= bit
     messages.live[word] |= bit
-    messages.hops[slot, row] = 0
+    messages.hops[slot, row] = fleet.radios[row].told_us = 0
 
 
 @bare_kernel

@@ -29,7 +29,6 @@ class Trial:
         self._source = area.index[source]
         self._due_s = deque(due_s)
         self._on_source: set[int] = set()
-        self._sender = 0
 
     @property
     def next_s(self) -> float:
@@ -49,8 +48,7 @@ class Trial:
         entered = self._on_source - before
         while entered and self._due_s and self._due_s[0] <= now_s:
             self._due_s.popleft()
-            self._sender = min(entered)
-            self._air.send(len(self.messages), vehicle=self._sender)
+            self._air.send(len(self.messages), vehicle=min(entered))
             self.messages.append(Message(len(self.messages), now_s))
 
     def _relay(self, now_s: int, vehicles: Positions) -> None:

@@ -44,7 +44,8 @@ class Trace(Trial):
         self._start, self._heading = start, (end - start) / (self.distance_m or 1)
         self._hop_s = options.hop_delay_s
         self._frames: list[tuple[Table, Table]] = []
-        self._hops: dict[int, _Hop] = {}
+        self._hops: dict[int, dict[float, _Hop]] = defaultdict(dict)
+        """Into each radio. One that SUMO takes off the road for a while forgets, and may be told again."""
         self._foremost = 0, 0
         """The holder that has come nearest to the destination, and in which second."""
         self._least_m = np.inf
@@ -53,7 +54,7 @@ class Trace(Trial):
         """To the destination, or else to where it came nearest."""
         (radio, last), legs = self._foremost, []
         while self._frames:
-            hop = self._hops.get(radio)
+            hop = next((hop for hop in reversed(self._hops[radio].values()) if hop.second <= last), None)
             first = hop.second if hop else 0
             since_s = hop.ends_s if hop else 0.0
             ride = [(max(float(second), since_s), self._along_m(radio, second)) for second in range(first, last + 1)]
@@ -84,12 +85,11 @@ class Trace(Trial):
         radios, second = self._air.radios(), len(self._frames)
         places = np.column_stack([radios["x"], radios["y"]])
         self._frames.append((radios["id"].copy(), ((places - self._start) @ self._heading).astype(np.float32)))
-        for radio, sender, told_us in radios[radios["told_us"] >= now_s * SECOND_US][
-            ["id", "told_by", "told_us"]
-        ].tolist():
-            self._hops.setdefault(radio, _Hop(sender, second, told_us / SECOND_US - self.messages[0].sent))
-        holds = (radios["told_us"] >= 0) | (radios["id"] == np.uint64(self._sender))
-        away_m = np.where(holds, np.hypot(*(places - places[0]).T), np.inf)  # The receiver is the first radio.
+        told = radios[radios["told_us"] >= now_s * SECOND_US]
+        for radio, sender, told_us in told[["id", "told_by", "told_us"]].tolist():
+            ends_s = told_us / SECOND_US - self.messages[0].sent
+            self._hops[radio].setdefault(ends_s, _Hop(sender, second, ends_s))
+        away_m = np.where(radios["told_us"] >= 0, np.hypot(*(places - places[0]).T), np.inf)  # The receiver is first.
         if away_m.min() < self._least_m:
             self._least_m, self._foremost = away_m.min(), (int(radios["id"][away_m.argmin()]), second)
         if second == _LONGEST_S:
