@@ -107,7 +107,9 @@ class Demand:
         if not (state.excess_vph.any() or state.correction_vph.any()):
             return state
         lasting = np.where(np.isnan(given.usual_vph), 1.0, np.exp(-seconds / _PERSISTENCE_S))
-        return state._replace(excess_vph=state.excess_vph * lasting, correction_vph=state.correction_vph * lasting)
+        # An excess that is still being counted follows its counts. If it faded too, it would stay short of them.
+        excess_vph = state.excess_vph * np.where(np.isnan(given.flow_vph), lasting, 1.0)
+        return state._replace(excess_vph=excess_vph, correction_vph=state.correction_vph * lasting)
 
     def correct(
         self, state: DemandState, loading: Loading, uncorrected_vph: Floats, counted_vph: Floats, seconds: float
@@ -129,13 +131,12 @@ class Demand:
         level_vph = np.fmax(loading.usual_vph, loading.usual_vph + excess_vph)
         ramp_vph = np.abs(loading.usual_vph - flows.onward(loading.usual_vph))
         unknown = flows.fed | (read & ~self._wiring.boundary & (counted_s == 0))
-        joining = unknown * ((_RAMP_VARIATION * ramp_vph) ** 2 + (DETECTOR_ERROR * level_vph) ** 2)
-        turning = (_RAMP_VARIATION * level_vph) ** 2
-        evidence = (
-            flows.reach(stations),
-            excess_vph[stations],
-            counting_variance(level_vph[stations], counted_s[stations]),
-        )
+        noise = counting_variance(level_vph[stations], counted_s[stations])
+        evidence = flows.reach(stations), excess_vph[stations], noise
+        # On a day whose counts scatter no more than chance makes them, there is nothing to explain (James and Stein).
+        unusual = 1 - len(stations) / max((excess_vph[stations] ** 2 / noise).sum(), len(stations))
+        joining = unusual * unknown * ((_RAMP_VARIATION * ramp_vph) ** 2 + (DETECTOR_ERROR * level_vph) ** 2)
+        turning = unusual * (_RAMP_VARIATION * level_vph) ** 2
         # A ramp that seems far from usual is allowed to be, so one large change is not smeared over its neighbours.
         first_vph = flows.explain(*evidence, joining, turning)
         correction_vph = flows.explain(*evidence, joining + unknown * first_vph**2, turning)

@@ -41,6 +41,12 @@ def test_what_appears_between_stations_is_carried_forward_as_a_ramp():
     assert ahead["flow:eb7"] == pytest.approx(3200, rel=0.07)
 
 
+def test_counts_that_scatter_no_more_than_chance_correct_nothing():
+    road, deviation_vph = Motorway(), (USUAL_VPH * 12) ** 0.5
+    road.run(1, {f"flow:eb{n}": USUAL_VPH + 0.5 * deviation_vph * (-1) ** n for n in range(2, 9)})
+    assert not road.model.states.demand.correction_vph.any()
+
+
 def test_a_speed_and_a_flow_put_a_jam_on_the_road_and_a_bottleneck_at_its_head():
     road = Motorway()
     road.run(1, {"flow:eb4": 1500, "speed:eb4": 10, "flow:eb6": 1500, "speed:eb6": 95})

@@ -32,9 +32,13 @@ def small_models(monkeypatch):
     monkeypatch.setattr("clients.forecaster.trees._OPTIONS", {"max_iter": 2})
 
 
-def test_a_real_day_beats_the_baselines_with_honest_bands(shared_data, tmp_path):
-    folder = copy_until(shared_data / "i15", tmp_path / "day", "2019-08-13")
-    results = adhocsim.backtest(folder, {"replications": 2})
+def test_a_real_day_beats_the_baselines_with_honest_bands(shared_data, tmp_path, monkeypatch):
+    """A third of the learner, alone. `benchmarks.forecasts` runs all of it beside the simulators, on both roads."""
+    monkeypatch.setattr("clients.forecaster.predictor._MEMBERS", 1)
+    monkeypatch.setattr("clients.forecaster.trees._MOST_EXAMPLES", 8000)
+    monkeypatch.setattr("clients.forecaster.trees._OPTIONS", {"max_iter": 30, "learning_rate": 0.3, "max_bins": 31})
+    folder = copy_until(shared_data / "i15", tmp_path / "day", "2019-08-12T21")
+    results = adhocsim.backtest(folder, {"simulators": False})
     for label, figures in score(folder, results, healthy(folder)).items():
         rivals = ["persistence", "profile", "profile+trend"] + ["ridge"] * ("speed" in label)
         assert figures["adhocsim"] <= min(figures[rival] for rival in rivals), label
