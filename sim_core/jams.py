@@ -85,7 +85,8 @@ class JamFinder:
     def delays_s(self, speeds_kmh: Floats, links: Links = _ALL) -> Floats:
         """The time lost on each link against its free speed."""
         pace = 1 / np.maximum(speeds_kmh, _STANDSTILL_KMH) - 1 / self._free_kmh[links]
-        return np.fmax(3.6 * self._length_m[links] * pace, 0.0)
+        lost_s: Floats = np.fmax(3.6 * self._length_m[links] * pace, 0.0)
+        return lost_s
 
     def looking_back(self, links: list[int], speeds_kmh: Floats, step_s: float) -> Iterator[bool]:
         """For each interval of these links' speeds, from the last to the first, whether there was a jam on them."""

@@ -155,7 +155,7 @@ def real_world(
 
     linked = endpoints(listen, peer, tls, no_tls)
     if linked and url and "://" not in url:  # With no server to name, the only argument is the scenario.
-        url, scenario = None, url
+        scenario, url = url, ""
     check_one_place(url, linked)
     flags: dict[str, object] = {"seed": seed}
     flags |= {f"detectors.reading.{key}": value for key, value in reading.model_dump(exclude_defaults=True).items()}

@@ -97,7 +97,7 @@ async def expected(hub: Hub, world: str, quantity: str, links: Sequence[Link], g
 async def with_outlook(hub: Hub, world: str, quantity: str, links: Sequence[Link], grid: Grid) -> list[int]:
     """The numbers of the links of which something is expected without any simulator."""
     outlooks = await table(hub, world, quantity, links, grid, "sensors")
-    return [number for number, unknown in enumerate(np.isnan(outlooks).all(axis=1)) if not unknown]
+    return np.flatnonzero(~np.isnan(outlooks).all(axis=1)).tolist()
 
 
 def check_known(field: str, time: float, state: replies.WorldState) -> None:

@@ -102,7 +102,7 @@ def _is_today(unix_s: Iterable[float]) -> bool:
 def _summed(screen: Screen, readings: Iterable[Reading], now_s: float, faults: Faults, permit: Permit) -> Screened:
     placed = list(screen.placed(readings, now_s, faults))
     # What is held does not reach the hub, whose own check would come too late.
-    flows = {f"flow:{station.link}" for station, reading in placed if not math.isnan(reading.count)}
+    flows = {f"flow:{station.link}" for station, reading in placed if not math.isnan(reading.vehicles)}
     permit([*flows, *{f"speed:{station.link}" for station, reading in placed if not math.isnan(reading.speed_kmh)}])
     sums, lacking = screen.lanes.add(placed, now_s)
     screen.lanes.review(now_s, faults)

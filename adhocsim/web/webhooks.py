@@ -21,6 +21,7 @@ import httpx
 from fastapi import APIRouter, Path
 from pydantic import ConfigDict, Field, JsonValue, field_validator
 
+from clients.transport import is_loopback, retry_after_s
 from stm_server.http.routes import World
 from stm_server.hub import Hub
 from stm_server.protocol import calls
@@ -193,7 +194,7 @@ async def _send(hook: Webhook, letter: _Letter) -> None:
             f"v1,{base64.b64encode(hmac.digest(_key(hook.secret), signed, 'sha256')).decode()}"
         )
     url = httpx.URL(hook.url)
-    options: Any = {"verify": url.scheme == "https", "trust_env": url.host not in ("127.0.0.1", "::1", "localhost")}
+    options: Any = {"verify": url.scheme == "https", "trust_env": not is_loopback(url)}
     try:
         async with (
             asyncio.timeout(_TIMEOUT_S),
@@ -201,8 +202,7 @@ async def _send(hook: Webhook, letter: _Letter) -> None:
             client.stream("POST", url, content=letter.body, headers=headers) as reply,
         ):
             if not reply.is_success:
-                wait = reply.headers.get("retry-after", "")
-                raise _UndeliveredError(f"it answered {reply.status_code}", float(wait) if wait.isdecimal() else 0.0)
+                raise _UndeliveredError(f"it answered {reply.status_code}", retry_after_s(reply))
     except (httpx.HTTPError, OSError, ValueError) as error:
         raise _UndeliveredError(f"it cannot be reached ({type(error).__name__})") from None
 

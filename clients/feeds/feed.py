@@ -14,12 +14,13 @@ from pydantic import ValidationError
 from clients.feeds.cadence import Cadence
 from clients.feeds.decoding import Decoder
 from clients.feeds.faults import Faults
-from clients.feeds.lanes import Lanes
+from clients.feeds.lanes import Lanes, Station
 from clients.feeds.screening import Screen, Stations
 from clients.feeds.spool import Delivery, Spool, Stage
 from clients.transport import Transport, backoff
 from sim_core.errors import InputError
 from sim_core.formats.detectors.datex import SiteTable
+from sim_core.formats.detectors.pieces import Reading
 from sim_core.formats.read_options import ReadOptions
 from sim_core.network import Network
 from stm_server.protocol import calls, feeds
@@ -170,7 +171,8 @@ class Feed:
 
     def _read(self, deliveries: dict[int, Delivery], now_s: float, asked_s: float, faults: Faults) -> _Batch:
         """`now_s` was the world's time at the Unix time `asked_s`."""
-        screen, batch, placed = self._screen, _Batch([], {}, []), []
+        screen, batch = self._screen, _Batch([], {}, [])
+        placed: list[tuple[Station, Reading]] = []
         for number, delivery in deliveries.items():
             moments_s = (delivery.arrived_s, delivery.written_s)
             arrived_s, written_s = (now_s - screen.is_live * max(asked_s - at_s, 0.0) for at_s in moments_s)

@@ -1,11 +1,12 @@
 """Sums the lanes and the detectors of a link, whenever and in whatever order their readings come."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from clients.feeds.faults import Faults
+from sim_core.formats.detectors.measurements import sum_parts
 from sim_core.formats.detectors.pieces import Reading
 from sim_core.formats.tables import quoted
 from stm_server.protocol.calls import Report
@@ -81,7 +82,7 @@ class Lanes:
                 lacking.append(lack)
             else:
                 self._waiting.pop(slot, None)
-                reports += _reports(slot, *_sum([self._parts[slot].values[part] for part in self._needed(slot)]))
+                reports += _reports(slot, *sum_parts([self._parts[slot].values[part] for part in self._needed(slot)]))
         return reports, lacking
 
     def review(self, now_s: float, faults: Faults) -> None:
@@ -90,7 +91,7 @@ class Lanes:
             if not named and now_s - self._parts[slot].since_s > max(_PATIENCE_S, 2 * (slot.end_s - slot.start_s)):
                 self._waiting[slot] = True
                 faults.add("lanes", f"A link has no count while one of its lanes has none: {self._lack(slot)}.")
-        old = []
+        old: list[_Slot] = []
         for slot, parts in self._parts.items():
             if parts.since_s > now_s - _KEPT_S and len(self._parts) - len(old) <= _MOST_KEPT:
                 break
@@ -112,13 +113,6 @@ class Lanes:
             if math.isnan(values.get((detector, lane), (math.nan,))[0]):
                 return f"{quoted(slot.station.link)} lacks {f'lane {quoted(lane)} of ' * bool(lane)}{quoted(detector)}"
         return None
-
-
-def _sum(parts: Sequence[tuple[float, float]]) -> tuple[float, float]:
-    """Speeds are weighted by their counts."""
-    timed = [(count, speed_kmh) for count, speed_kmh in parts if count > 0 and speed_kmh > 0]
-    weight = sum(count for count, _ in timed)
-    return sum(count for count, _ in parts), sum(a * b for a, b in timed) / weight if weight else math.nan
 
 
 def _reports(slot: _Slot, count: float, speed_kmh: float) -> Iterator[Report]:

@@ -55,8 +55,8 @@ class Watch:
         found, who = self._engine.positions(), f"radio: the engine {self._name!r}"
         if found is None:
             raise InputError(f"{who} gives no positions of its vehicles. Use micro, ca or sumo")
-        kinds = np.uint64, np.int64, np.float64
-        vehicle, link, along_m = (np.array(array, kind) for array, kind in zip(found, kinds, strict=True))
+        vehicle, link, along_m = found
+        vehicle, link, along_m = np.array(vehicle, np.uint64), np.array(link, np.int64), np.array(along_m, np.float64)
         if not vehicle.shape == link.shape == along_m.shape == (link.size,):
             raise InputError(f"{who} must give its positions as three flat arrays of one length")
         if link.size and link.view(np.uint64).max() >= len(self._engine.area.links):

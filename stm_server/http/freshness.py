@@ -19,6 +19,7 @@ from stm_server.protocol.settings import Settings
 _log = logging.getLogger(__name__)
 
 _RECENT_S = 3600.0
+_RETRIED_S = 90.0
 _LOGGED_EVERY_S = 60.0
 """Wall-clock seconds between two lines about one kind of fault."""
 _BLANK = Settings()
@@ -121,4 +122,7 @@ class FeedWatch:
 
 
 def _is_recent(fault: RecentFault, world: World) -> bool:
-    return fault.at > world.now - _RECENT_S
+    """A source that is down is named at every try. So it is back once that has stopped, and readings have come."""
+    assert isinstance(world.forecasting, Forecasts)
+    is_back = fault.kind == "source" and any(at >= fault.at for at in world.forecasting.pulse.heard)
+    return fault.at > world.now - (_RETRIED_S if is_back else _RECENT_S)

@@ -23,7 +23,7 @@ async def borrow_settings(
     lender, own, seen = None, Settings(), dict[str, int]()
     try:
         while world not in hub.worlds or hub.world(world).settings == own:
-            for memory in [lender] if lender in carrier.memories else carrier.memories:
+            for memory in [lender] if lender and lender in carrier.memories else carrier.memories:
                 if not (offer := await carrier.ask_settings(memory, world, seen.get(memory))):
                     continue
                 seen[memory] = offer.digest

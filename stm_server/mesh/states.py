@@ -44,7 +44,8 @@ def compose(world: World, part: Part, name: str, since: float, rollback: int | N
 
 
 def blank(part: Part, name: str) -> State:
-    return {"estimated": Estimated, "expected": Expected, "reported": Reported}[part](variable=name, since=EARLIEST)
+    kinds: dict[Part, type[State]] = {"estimated": Estimated, "expected": Expected, "reported": Reported}
+    return kinds[part](variable=name, since=EARLIEST)
 
 
 def rows(state: State) -> int:

@@ -178,3 +178,12 @@ async def test_a_feed_that_never_starts_or_is_hours_behind_is_stale(town):
     assert (await town.get("/feed"))["summary"] == "No reading has arrived in 15 minutes."
     await town.post(count(NOON_S - 7200, NOON_S - 6900))
     assert "2 hours old, which is too late" in (await town.get("/feed"))["summary"]
+
+
+async def test_a_source_s_fault_goes_once_readings_come_again_and_no_other_does(town):
+    faults = [{"kind": kind, "detail": "It went wrong."} for kind in ("source", "unreadable")]
+    (await town.http.post(f"{WORLD}/feed", json={"faults": faults})).raise_for_status()
+    await town.clock(NOON_S + 600)
+    assert (await town.faults()).keys() == {"source", "unreadable"}
+    await town.post(count(NOON_S, NOON_S + 600))
+    assert (await town.faults()).keys() == {"unreadable"}

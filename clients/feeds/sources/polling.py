@@ -65,7 +65,7 @@ class Address:
 
     async def fetch(self, client: httpx.AsyncClient, seen: Seen) -> tuple[bytes | None, Seen]:
         """The body, or None if it is as it was. Raises `OutageError`."""
-        conditions = {"If-None-Match": seen.etag, "If-Modified-Since": seen.modified}
+        conditions = {b"If-None-Match": seen.etag, b"If-Modified-Since": seen.modified}
         headers = {name: value.encode("latin-1", "replace") for name, value in conditions.items() if value}
         try:
             async with asyncio.timeout(_DOWNLOAD_S), client.stream("GET", self._url, headers=headers) as response:

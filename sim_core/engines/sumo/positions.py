@@ -12,7 +12,7 @@ from sim_core.engines.sumo.plan import Road
 
 def positions(roads: Sequence[Road]) -> Positions:
     """Of those on these roads, or in a junction on their way into one."""
-    starts = {}
+    starts: dict[str, tuple[int, float]] = {}
     for i, road in enumerate(roads):
         lengths_m = (libsumo.lane.getLength(f"{edge}_0") for edge in road.edges[:-1])
         starts |= {

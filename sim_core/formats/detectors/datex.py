@@ -13,6 +13,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from sim_core.errors import InputError
+from sim_core.formats.detectors.measurements import sum_parts
 from sim_core.formats.read_options import ReadOptions, setting
 from sim_core.formats.sheets import Row, Sheet
 from sim_core.formats.tables import quoted
@@ -254,6 +255,4 @@ def _totals(
             for classes in ([lanes[""]] if "" in lanes else lanes.values())
             for index, meaning in [each for each in classes.items() if not each[1].vehicles][:1] or classes.items()
         ]
-        timed = [(flow, speed) for flow, speed in summed if flow > 0 and speed > 0]
-        mean = sum(flow * speed for flow, speed in timed) / sum(flow for flow, _ in timed) if timed else math.nan
-        yield detector, sum(flow for flow, _ in summed), mean
+        yield detector, *sum_parts(summed)

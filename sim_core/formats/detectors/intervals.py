@@ -40,7 +40,7 @@ def place(layout: Layout, times: Times, channel: Indexes, empty: NDArray[np.bool
     if times.offset_s is not None:
         time_s = time_s - times.offset_s
     elif zone:
-        time_s = _to_utc(time_s, zone, channel, layout.arrival and layout.arrival.unix_s)
+        time_s = _to_utc(time_s, zone, channel, layout.arrival.unix_s if layout.arrival else None)
         if (skipped := np.isnan(time_s) & ~empty).any() or np.isnan(time_s).all():
             raise blame(int(skipped.argmax()), f"its time does not exist in {zone.key}, whose clocks skip it")
     interval_s, partial = _interval(layout, times, time_s, channel, blame)

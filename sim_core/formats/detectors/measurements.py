@@ -1,6 +1,6 @@
 """Counts and speeds on a grid of intervals and detectors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
@@ -101,6 +101,13 @@ class Measurements:
             time = moment.isoformat() if moment else start_s
             for row in zip(self.detectors, counts.round(6).tolist(), speeds.round(6).tolist(), strict=True):
                 yield time, *row
+
+
+def sum_parts(parts: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    """Sum the counts of a few lanes, and weigh their speeds by them."""
+    timed = [(count, speed_kmh) for count, speed_kmh in parts if count > 0 and speed_kmh > 0]
+    weight = sum(count for count, _ in timed)
+    return sum(count for count, _ in parts), sum(a * b for a, b in timed) / weight if weight else np.nan
 
 
 def sum_columns(count: Floats, speed_kmh: Floats, group: Indexes) -> tuple[Floats, Floats]:

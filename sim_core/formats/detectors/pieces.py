@@ -31,7 +31,7 @@ class Reading(NamedTuple):
     """Empty for all of the detector's lanes."""
     start_s: float
     end_s: float
-    count: float
+    vehicles: float
     speed_kmh: float
     """Either is NaN if it is missing."""
 
@@ -52,19 +52,20 @@ def read_piece(sheets: Opener, name: str, options: ReadOptions, arrival: Arrival
     else:
         summed = found.summed()
         channels = [(name, "") for name in summed.detectors]
-        found = found._replace(channels=channels, count=summed.count, speed_kmh=summed.speed_kmh)
+        found = found._replace(channels=channels, vehicles=summed.count, speed_kmh=summed.speed_kmh)
     notes = tuple(dict.fromkeys([*found.layout.sheet.notes, *found.layout.notes]))
     return Piece(found.grid.origin, list(_readings(found)), notes)
 
 
 def _readings(found: Channels) -> Iterator[Reading]:
     """A lane that has no value at all gives one empty reading, since its link's sum must wait for it."""
-    given = ~(np.isnan(found.count) & np.isnan(found.speed_kmh))
+    given = ~(np.isnan(found.vehicles) & np.isnan(found.speed_kmh))
     given[-1] |= ~given.any(axis=0)
     rows, columns = np.nonzero(given)
-    cells = columns, found.start_s[rows], found.count[given], found.speed_kmh[given]
+    cells = columns, found.start_s[rows], found.vehicles[given], found.speed_kmh[given]
     for column, start_s, count, speed_kmh in zip(*(array.tolist() for array in cells), strict=True):
-        yield Reading(*found.channels[column], start_s, start_s + found.grid.interval_s, count, speed_kmh)
+        detector, lane = found.channels[column]
+        yield Reading(detector, lane, start_s, start_s + found.grid.interval_s, count, speed_kmh)
 
 
 def salvage(sheets: list[Sheet], read: Callable[[Opener], Piece]) -> tuple[Piece, list[tuple[str, int]]]:

@@ -43,12 +43,12 @@ class Channels(NamedTuple):
     channels: list[tuple[str, str]]
     """Each detector and lane."""
     start_s: Floats
-    count: Floats
+    vehicles: Floats
     speed_kmh: Floats
 
     def summed(self) -> Measurements:
         layout, grid = self.layout, self.grid
-        detectors, count, speed_kmh = sum_lanes(layout, self.channels, self.count, self.speed_kmh)
+        detectors, count, speed_kmh = sum_lanes(layout, self.channels, self.vehicles, self.speed_kmh)
         notes = tuple(dict.fromkeys([*layout.sheet.notes, *layout.notes]))
         return Measurements(grid.origin, grid.interval_s, detectors, self.start_s, count, speed_kmh, notes)
 
