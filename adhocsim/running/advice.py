@@ -12,7 +12,7 @@ from adhocsim.running.jobs import Overrides, simulation_scenario
 from adhocsim.running.results import Results
 from adhocsim.running.runner import Progress
 from adhocsim.running.summaries import ignored_controls
-from adhocsim.scenario.networks import build_network
+from adhocsim.scenario.networks import build_network, require_demand
 from adhocsim.scenario.schema import Scenario
 from clients.steering.programs import Program, fixed_programs
 from clients.steering.retiming import Retiming, retime
@@ -31,11 +31,10 @@ def advise(source: str | Path, overrides: Overrides = None, *, progress: Progres
     """Search for better signal plans for what `simulate` would run. They are in `summary["plans"]`."""
     scenario = simulation_scenario(source, overrides)
     network, engine = build_network(scenario), find_engine(scenario.engine)
-    if not network.entries:
-        raise InputError(f"{scenario.title} has no demand. Write a scenario with `adhocsim init`, and fill in [demand]")
+    require_demand(scenario, network)
     if "plans" not in engine.obeys:
         raise InputError(f"the engine {scenario.engine!r} ignores signal plans, so it cannot try any")
-    duration_s = scenario.duration or 3600
+    duration_s = scenario.simulated_s
     if duration_s % 1:
         raise InputError(f"the duration must be a whole number of seconds, not {duration_s:g}")
     stated = StatedPrograms(

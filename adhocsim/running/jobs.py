@@ -15,7 +15,7 @@ from adhocsim.running.results import COLUMNS, Results
 from adhocsim.running.runner import Progress, TransportName, run_plan
 from adhocsim.running.summaries import ignored_controls, summarise
 from adhocsim.scenario.loading import build_scenario, load_scenario
-from adhocsim.scenario.networks import build_network
+from adhocsim.scenario.networks import build_network, require_demand
 from adhocsim.scenario.plan import Plan, make_plan, whole_network
 from adhocsim.scenario.radio import Radio
 from adhocsim.scenario.schema import Scenario
@@ -51,9 +51,7 @@ def simulate(source: str | Path, overrides: Overrides = None, *, progress: Progr
         return _toll(scenario, scenario.toll)
     network = build_network(scenario)
     script = Script(whole_network(scenario, network, scenario.engine, scenario.seed), scenario.events)
-    return simulated(
-        scenario, network, play(script, network, scenario.duration or 3600, scenario.interval or 60, progress)
-    )
+    return simulated(scenario, network, play(script, network, scenario.simulated_s, scenario.interval or 60, progress))
 
 
 def backtest_scenario(folder: Path, overrides: Overrides = None) -> Scenario:
@@ -80,8 +78,7 @@ def simulation_scenario(source: str | Path, overrides: Overrides = None) -> Scen
 
 
 def simulated(scenario: Scenario, network: Network, links: LinkLog, **more: Any) -> Results:
-    if not network.entries:
-        raise InputError(f"{scenario.title} has no demand. Write a scenario with `adhocsim init`, and fill in [demand]")
+    require_demand(scenario, network)
     summary = {
         "title": scenario.title,
         "seed": scenario.seed,

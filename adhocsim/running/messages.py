@@ -40,7 +40,7 @@ class Study:
 
 def study(scenario: Scenario, radio: Radio, progress: Progress | None = None) -> Study:
     assert radio.source is not None and radio.destination is not None
-    network, end_s = build_network(scenario), scenario.duration or 3600
+    network, end_s = build_network(scenario), scenario.simulated_s
     notes = [*network.notes, *check_radio(radio, network), *ignored_controls(network, [_engine_of(scenario)])]
     area, due_s = Area(network), _due_s(radio, end_s)
     source, destination = (radio.source, radio.destination)[:: 1 if radio.direction == "downstream" else -1]

@@ -15,7 +15,7 @@ def simulate_on_ranks(source: str | Path, overrides: Overrides) -> Results | Non
     scenario = simulation_scenario(source, overrides)
     if scenario.engine != "queue" or scenario.events:
         raise InputError("--parallel needs --engine queue, and a scenario without events")
-    network, duration, interval = build_network(scenario), scenario.duration or 3600, scenario.interval or 60
+    network, duration, interval = build_network(scenario), scenario.simulated_s, scenario.interval or 60
     outcome = simulate_parallel(network, duration, interval, scenario.seed)
     if outcome is None:
         return None

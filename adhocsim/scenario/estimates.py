@@ -41,7 +41,7 @@ def with_estimate(scenario: Scenario, network: Network, clock: Clock | None) -> 
         network = fitted.estimate.network(0.0, clock.start_s - _LEAD_S, clock.end_s + scenario.horizon)
     elif fitted.estimate:
         begin_s = fitted.first_s if asked.begin is None else asked.begin
-        network = fitted.estimate.network(begin_s, 0.0, (scenario.duration or 3600) + scenario.horizon)
+        network = fitted.estimate.network(begin_s, 0.0, scenario.simulated_s + scenario.horizon)
         notes.append("Time 0 is {:02}:{:02} in the counts.".format(*divmod(round(begin_s / 60), 60)))
     return network.replace(notes=(*network.notes, *notes))
 

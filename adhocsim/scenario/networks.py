@@ -115,3 +115,8 @@ def _with_detectors(scenario: Scenario, network: Network) -> Network:
     check_known(str(given.sites), "link", (site.link for site in detectors_of(sites)), network.link)
     placed |= {site.id: site for site in detectors_of(sites)}
     return network.replace(detectors=tuple(placed.values()), notes=(*network.notes, *site_notes(sites)))
+
+
+def require_demand(scenario: Scenario, network: Network) -> None:
+    if not network.entries:
+        raise InputError(f"{scenario.title} has no demand. Write a scenario with `adhocsim init`, and fill in [demand]")

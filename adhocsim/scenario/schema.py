@@ -185,6 +185,11 @@ class Scenario(Record):
     radio: Radio | None = None
     toll: Toll | None = None
 
+    @property
+    def simulated_s(self) -> float:
+        """The duration where no replay or wall clock sets it."""
+        return self.duration or 3600
+
     @model_validator(mode="wrap")
     @classmethod
     def _choose_engines(cls, keys: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:

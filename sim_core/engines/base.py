@@ -15,6 +15,8 @@ from sim_core.network import Signal
 
 Floats = NDArray[np.float64]
 
+SHORTEST_BANK_S = 5.0
+"""What a link's limit leaves unused is saved up for this long, or for a cycle of the signal that feeds it."""
 
 ControlKind = Literal["plans", "meters_vph", "speeds_kmh", "lanes_closed", "shares"]
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sim_core.engines.signals import PERMITTED, PROTECTED, RED, RING, YELLOW, Signals, switch
+from sim_core.engines.signals import PERMITTED, PROTECTED, RED, YELLOW, Signals
+from sim_core.engines.switching import RING, switch
 from sim_core.engines.timings import Timings
 from sim_core.kernels.machine import helper
 from sim_core.kernels.records import Row, Table, columns

@@ -16,7 +16,7 @@ from sim_core.engines.ca.roads import Layout
 from sim_core.engines.ca.traffic import GATE, LANE_LOG, LINK_LOG, VEHICLE, Traffic, Workspace
 from sim_core.engines.positions import Positions
 from sim_core.engines.settings import ControlledEngine, Settings
-from sim_core.engines.signals import RING
+from sim_core.engines.switching import RING
 from sim_core.errors import InputError
 from sim_core.kernels.jit import streams
 from sim_core.kernels.marks import no_marks

@@ -4,7 +4,7 @@ import math
 
 from sim_core.engines.ca.roads import CELL, TICK_M, Roads
 from sim_core.engines.ca.traffic import Traffic, Workspace, slots
-from sim_core.engines.signals import switch
+from sim_core.engines.switching import switch
 from sim_core.kernels.machine import helper, wide
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_core.area import Area
-from sim_core.engines.base import Floats
+from sim_core.engines.base import SHORTEST_BANK_S, Floats
 from sim_core.engines.settings import Settings
 from sim_core.engines.signals import Signals
 from sim_core.engines.timings import Timings
@@ -31,7 +31,6 @@ NOWHERE = -1
 
 _FASTEST = 100 * CELL
 _MOTORWAY_CAPACITY_VPH = 2300.0
-_SHORTEST_BANK_S = 5.0
 
 _LANE = columns(
     first_slot="i8",  # where its vehicles start in `Traffic.vehicles`
@@ -114,7 +113,7 @@ class Layout:
         links["fed"] = False
         links["fed"][timings.turns["target"][shares[self._turn_of] > 0]] = True
         # Behind a signal, what a limit allows during red has to be usable during green.
-        links["bank_s"] = np.maximum(self._cycle_s * links["fed"], _SHORTEST_BANK_S)
+        links["bank_s"] = np.maximum(self._cycle_s * links["fed"], SHORTEST_BANK_S)
         links["meter_s"] = settings.meter_s
 
         top_speeds = _top_speeds(timings.cruise_ms(settings.speed_kmh)[:simulated], self._chances)

@@ -30,7 +30,8 @@ from sim_core.engines.micro.traffic import (
 )
 from sim_core.engines.positions import Positions
 from sim_core.engines.settings import ControlledEngine, Settings
-from sim_core.engines.signals import RING, UNLIT
+from sim_core.engines.signals import UNLIT
+from sim_core.engines.switching import RING
 from sim_core.errors import InputError
 from sim_core.kernels.jit import streams
 from sim_core.kernels.threads import cores, side_by_side

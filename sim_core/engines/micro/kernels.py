@@ -27,7 +27,8 @@ from sim_core.engines.micro.traffic import (
     replication,
     take_out,
 )
-from sim_core.engines.signals import Signals, switch
+from sim_core.engines.signals import Signals
+from sim_core.engines.switching import switch
 from sim_core.kernels.machine import bare_kernel, helper
 from sim_core.kernels.records import Row, Table
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim_core.area import Area
-from sim_core.engines.base import Floats
+from sim_core.engines.base import SHORTEST_BANK_S, Floats
 from sim_core.engines.signals import Signals
 from sim_core.kernels.records import Table, columns, filled
 from sim_core.network import VEHICLE_SPACE_M, Network, Turn, VehicleClass
@@ -23,7 +23,6 @@ NONE = 2**32 - 1
 """No row. Row numbers are unsigned, which spares each use of one a test for counting from the end."""
 CROSSES, MERGES, ZIPS = range(3)
 
-_SHORTEST_BANK_S = 5.0
 _ZIP_M = 50.0
 """So far before a zip, drivers start to fall in behind those on the other road."""
 _PARTING_M = 5.0
@@ -171,7 +170,7 @@ def _link_table(area: Area, first_lane: list[int]) -> Table:
         lanes = (first_lane[i], link.lanes) if i < area.simulated else (0, 0)
         # Behind a signal, what a limit allows during red has to be usable during green.
         signal = area.network.node[link.source].signal
-        bank_s = max(signal.cycle_s if signal and link.source in area.nodes else 0.0, _SHORTEST_BANK_S)
+        bank_s = max(signal.cycle_s if signal and link.source in area.nodes else 0.0, SHORTEST_BANK_S)
         links.append((*lanes, len(area.turns) + i, link.length_m, link.capacity_vph or math.inf, bank_s))
     return np.array(links, _LINK)
 

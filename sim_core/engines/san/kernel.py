@@ -3,7 +3,6 @@
 A vehicle is either running, and reaches the end of its section after an exponential time, or standing
 there because it could not go on. It picks its exit once, on reaching the end: were it to pick at each
 try, traffic would drain through whichever turn is open, and no queue would spill back.
-
 """
 
 from typing import Any
