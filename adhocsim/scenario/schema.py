@@ -186,7 +186,7 @@ class Scenario(Record):
     toll: Toll | None = None
 
     @property
-    def simulated_s(self) -> float:
+    def simulated_s(self) -> int:
         """The duration where no replay or wall clock sets it."""
         return self.duration or 3600
 

@@ -176,11 +176,8 @@ def test_the_slider_and_a_click_work_on_five_thousand_links(server, visit):
     page.locator("#map .map-view").click()
     expect(page.locator("#link")).to_have_value(re.compile(r"^..1[78]\.1[78]$"))
     page.locator("#when").fill("5")
-    for _ in range(100):
-        page.locator("#map .map-view").hover()
-        if "no data" in page.locator("#map .map-view .tip").inner_text():
-            return
-    pytest.fail("the map still shows the present")
+    page.locator("#map .map-view").hover()
+    expect(page.locator("#map .map-view .tip")).to_contain_text("no data")
 
 
 def test_colours_only_darken_so_that_they_can_be_told_apart_without_hue(server, visit):

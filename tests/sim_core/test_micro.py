@@ -110,7 +110,7 @@ def test_a_flexible_trip_takes_the_way_that_has_been_quickest(flexible):
         assert by_detour == pytest.approx([0.1, 0.1], abs=4 * math.sqrt(0.09 / 800))
 
 
-def test_a_driver_who_faces_a_closed_road_turns_away_when_out_of_patience():
+def test_a_driver_who_faces_a_blocked_road_turns_away_when_out_of_patience():
     engine = start(streets(["sa", "ab", "au"], [("sa", "ab", 1), ("sa", "au", 0)]))
     tally, patience_s = run(engine, 1900, inflow={"sa": 400}, limit={"ab": 0}), engine.area.network.drivers.patience_s
     assert not tally.entered[:, 1].any()

@@ -157,7 +157,7 @@ def test_auto_goes_by_density(monkeypatch, flow_vph, expected):
         monkeypatch.setattr(clock, name, lambda *_, name=name: used.append(name))
     engine = start(mesh(4, flow_vph))
     engine.advance(3600, Inputs.usual(engine.area, 0))
-    assert used == [expected]
+    assert set(used) == {expected}, "on each thread"
 
 
 def test_an_unknown_time_advance_is_an_error():

@@ -10,7 +10,7 @@ HOLDERS = {"screen": "viewer", "loop": "sensor", "van": "simulator", "bus": "sim
 TOKENS = {name: Token(role=role, token=f"{name}-0123456789abcdef") for name, role in HOLDERS.items()}
 CHANGES = {
     "screen": set(),
-    "loop": {"post /measurements", "delete /measurements/{id}", "post /incidents"},
+    "loop": {"post /measurements", "delete /measurements/{id}", "post /incidents", "post /feed"},
     "van": {
         *("post /processes", "delete /processes", "post /releases", "get /notices", "post /reads"),
         *(

@@ -226,9 +226,12 @@ def _leave_lane(roads: Roads, routes: Routes, traffic: Traffic, i: int, now_s: i
 
 @helper
 def _find_way_out(roads: Roads, routes: Routes, traffic: Traffic, i: int) -> None:
-    """A driver who has long faced a full or closed road takes another turn. That is what undoes gridlock."""
+    """A driver who has long faced a full or blocked road takes another turn. That is what undoes gridlock.
+
+    At a closure, the diversion has already settled who goes round and who waits.
+    """
     vehicle, planned = traffic.vehicles[i], traffic.plans[i, 0].way
-    if planned >= ENDS or _has_space(roads, traffic, planned):
+    if planned >= ENDS or roads.links[roads.lanes[planned].link].closed or _has_space(roads, traffic, planned):
         return
     t = routes.shares[roads.links[roads.lanes[vehicle.lane].link].ending].next
     while t != NONE:

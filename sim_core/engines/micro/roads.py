@@ -6,7 +6,7 @@ A row refers to rows of another table by a half-open range, `first_x` to `end_x`
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -60,7 +60,7 @@ _LANE = columns(
     keeps_clear="?",
     joins_ring="?",
 )
-_LINK = columns(first_lane="i4", lanes="i4", ending="u4", length="f8", capacity_vph="f8", bank_s="f8")
+_LINK = columns(first_lane="i4", lanes="i4", ending="u4", length="f8", capacity_vph="f8", bank_s="f8", closed="?")
 _TURN = columns(source="u4", target="u4", first_way="i4", end_way="i4")
 _CONFLICT = columns(way="u4", how="i4")
 
@@ -83,7 +83,7 @@ class _Way(NamedTuple):
     onto: int
 
 
-def lay_out(area: Area, table: Sequence[Movement], open_lanes: Iterable[int]) -> Roads:
+def lay_out(area: Area, table: Sequence[Movement], open_lanes: Sequence[int]) -> Roads:
     """Closed lanes are those at the kerb. The ways into them lead into the first open one.
 
     The tables are complete after `with_speeds` and `with_detectors`.
@@ -122,7 +122,7 @@ def lay_out(area: Area, table: Sequence[Movement], open_lanes: Iterable[int]) ->
     turns += [(i, NONE, 0, 0) for i in range(area.simulated)]
     return Roads(
         lanes,
-        _link_table(area, first_lane),
+        _link_table(area, first_lane, open_lanes),
         np.array(turns, _TURN),
         np.array(conflicts, _CONFLICT),
         feeders.astype(np.uint32),
@@ -164,14 +164,15 @@ def pace_ms(network: Network, speed_ms: Any) -> Any:
     return speed_ms if network.fleets else speed_ms * (1 + car.speed_spread**2) + car.dawdling * car.accel_ms2 / 2
 
 
-def _link_table(area: Area, first_lane: list[int]) -> Table:
+def _link_table(area: Area, first_lane: list[int], open_lanes: Sequence[int]) -> Table:
     links = []
     for i, link in enumerate(area.links):
         lanes = (first_lane[i], link.lanes) if i < area.simulated else (0, 0)
         # Behind a signal, what a limit allows during red has to be usable during green.
         signal = area.network.node[link.source].signal
         bank_s = max(signal.cycle_s if signal and link.source in area.nodes else 0.0, SHORTEST_BANK_S)
-        links.append((*lanes, len(area.turns) + i, link.length_m, link.capacity_vph or math.inf, bank_s))
+        capacity_vph = link.capacity_vph or math.inf
+        links.append((*lanes, len(area.turns) + i, link.length_m, capacity_vph, bank_s, not open_lanes[i]))
     return np.array(links, _LINK)
 
 

@@ -24,6 +24,7 @@ const REST_MS = 150;
 export class NetworkMap {
   #scene = { colourOf: () => "gray", areas: [], marks: [] };
   #lines = new Map();
+  #describeAgain = null;
 
   /**
    * `describe(link)` gives the text under the pointer, and `onPick(link)` hears of a click.
@@ -64,8 +65,9 @@ export class NetworkMap {
         const link = this.#linkAt(x, y);
         tip.hidden = !link;
         this.frame.style.cursor = link ? "pointer" : "";
+        this.#describeAgain = link && (() => (tip.textContent = describe(link)));
         if (!link) return;
-        tip.textContent = describe(link);
+        this.#describeAgain();
         tip.style.left = `${clamp(x + 12, 0, this.width - tip.offsetWidth)}px`;
         tip.style.top = `${clamp(y + 12, 0, this.height - tip.offsetHeight)}px`;
       },
@@ -80,6 +82,7 @@ export class NetworkMap {
    */
   show(changes) {
     Object.assign(this.#scene, changes);
+    this.#describeAgain?.();
     if (!this.resting) this.#paintSoon();
   }
 
