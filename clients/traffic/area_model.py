@@ -65,7 +65,7 @@ class AreaModel(Model):
         self._controls = controls = AreaControls(area, coupled=coupled)
         self.inputs, self.initial = wiring.inputs | controls.inputs, wiring.initial | controls.initial
         self.places, self._free_ms = places(area), free_ms(area.links)
-        self.review = GrowthReview(area)
+        self.review = GrowthReview(area, self._opens_s + WARM_UP_S)
         units = np.equal.outer(np.arange(len(area.links)), np.flatnonzero(wiring.uncertain)).astype(float)
         self._reach_squared = flows.steady(units) ** 2
 

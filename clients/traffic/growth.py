@@ -26,7 +26,8 @@ _PROVED = 2.0
 class GrowthReview(Review):
     step_s, steps = PERIOD_S, 6
 
-    def __init__(self, area: Area) -> None:
+    def __init__(self, area: Area, filled_s: float = -math.inf) -> None:
+        """Until `filled_s`, counts tell how fast the empty roads fill, and not how much traffic sets out."""
         network, self._stations = area.network, stations_of(area.network)
         centre = np.mean([(network.node[name].x_m, network.node[name].y_m) for name in sorted(area.nodes)], axis=0)
 
@@ -38,7 +39,7 @@ class GrowthReview(Review):
         self.variables = [f"flow:{link}" for link in self._links]
         self._factors: deque[tuple[float, float]] = deque(maxlen=MAX_SPAN)
         """Each holds from its time on, unless a later one does."""
-        self._onset_s = -math.inf
+        self._onset_s = filled_s
 
     @cached_property
     def _reach(self) -> Floats:

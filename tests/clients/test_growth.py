@@ -16,14 +16,23 @@ SIDE_STREETS = [f"sb{k}-in" for k in range(1, 11)]
 EDGES = [300.0 * k for k in range(7)]
 
 
-def reviewed(links, measured_vph):
-    review = GrowthReview(Area(corridor().replace(detectors=[Detector(id=link, link=link) for link in links])))
+def reviewed(links, measured_vph, **options):
+    area = Area(corridor().replace(detectors=[Detector(id=link, link=link) for link in links]))
+    review = GrowthReview(area, **options)
     rows = [measured_vph(name.removeprefix("flow:")) for name in review.variables]
     return review.revise(EDGES, rows, np.full((len(rows), 6), 300.0)), review.inputs_at(1800)[GROWTH]
 
 
 def test_a_rise_that_no_one_loop_could_prove_is_dated_and_measured_by_ten():
     assert reviewed(SIDE_STREETS, lambda _: [300] * 4 + [390] * 2) == (1200, pytest.approx(1.3))
+
+
+def test_what_is_counted_while_empty_roads_fill_is_no_fall_of_demand():
+    def measured_vph(_):
+        return [100, 200] + [300] * 4
+
+    assert reviewed(SIDE_STREETS, measured_vph)[1] < 1
+    assert reviewed(SIDE_STREETS, measured_vph, filled_s=600) == (None, 1)
 
 
 def test_a_surge_at_one_entry_says_nothing_of_the_others():
