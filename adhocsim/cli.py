@@ -51,6 +51,8 @@ for command in (
 def main() -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("sim_core.kernels").setLevel(logging.INFO)  # Tells of the first run's compiling.
+    # Our matrices are small. More threads would only spin, on cores that the kernels and other clients need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Simulation makes millions of small objects and few cycles, so the collector mostly wastes its time.
     gc.set_threshold(20_000, 20, 100)
     atexit.register(gc.freeze)

@@ -58,6 +58,14 @@ for end in range(60, 1801, 60):
 print(time.process_time() - started)
 """
 
+_METER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+"""
+"""A child starts with its parent's peak memory, so a small process stands in between."""
+
 
 class Cost(NamedTuple):
     seconds: float
@@ -66,13 +74,13 @@ class Cost(NamedTuple):
 
 
 def _whole_process(*arguments: object) -> Cost:
-    with tempfile.TemporaryFile("w+") as output:
-        child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=output)
-        _, status, usage = os.wait4(child.pid, 0)
-        output.seek(0)
-        if status:
-            raise SystemExit(output.read())
-        return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000, output.read())
+    command = [sys.executable, "-c", _METER, sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    printed, _, usage = done.stdout.rstrip().rpartition("\n")
+    seconds, kilobytes = map(float, usage.split())
+    return Cost(seconds, kilobytes / 1000, printed)
 
 
 def _run(scenario: Path) -> tuple[Cost, int]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from clients.forecaster.calendar import DAY_S
+from clients.forecaster.cores import on_one_core
 from clients.forecaster.features import CARRIED
 from clients.forecaster.history import QUANTITIES, Floats, History
 from clients.forecaster.outlooks import SEEN_STEPS, Issuer, Outlooks
@@ -170,7 +171,8 @@ class Forecaster:
         outlooks = Outlooks({}, {}, {})
         if self._model:
             seen = readings[len(readings) - lag - parts * SEEN_STEPS : len(readings) - lag]
-            outlooks = self._issuer.issue(*self._model, _means(seen, parts), start_s, count)
+            with on_one_core():
+                outlooks = self._issuer.issue(*self._model, _means(seen, parts), start_s, count)
         self._serial += 1
         span: Any = {
             "serial": self._serial,
@@ -198,7 +200,10 @@ def _history_for(packed: Any, network: Network, interval_s: float) -> History:
 
 def _learn(history: History, network: Network, leads: int) -> tuple[History, Predictor] | None:
     history, _ = screened(history, network)
-    return (history, Predictor(history, network, leads)) if history.is_enough() else None
+    if not history.is_enough():
+        return None
+    with on_one_core():
+        return history, Predictor(history, network, leads)
 
 
 def _lag(readings: Floats, most: int) -> int:

@@ -6,6 +6,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import adhocsim
 from adhocsim.running.fleet import Fleet
@@ -18,6 +19,7 @@ from clients.forecaster.calendar import DAY_S, Calendar, DayType, country_of
 from clients.forecaster.history import FLOW, History
 from clients.forecaster.screening import screened
 from clients.forecaster.stations import surroundings
+from clients.forecaster.trees import Trees
 from clients.transport import MemoryTransport
 from sim_core.network import Link, Network, Node, Turn
 from stm_server.hub import Hub
@@ -189,3 +191,21 @@ async def test_a_fleet_follows_new_settings_and_a_new_network(tmp_path):
     assert process.epoch >= 1
     fleet.cancel()
     await asyncio.wait([fleet])
+
+
+async def test_trees_learn_and_answer_on_one_core(tmp_path, monkeypatch):
+    threads = []
+
+    def watch(name):
+        method = getattr(Trees, name)
+
+        def watched(*arguments):
+            threads.append((name, max(pool["num_threads"] for pool in threadpool_info())))
+            return method(*arguments)
+
+        monkeypatch.setattr(Trees, name, watched)
+
+    watch("__init__")
+    watch("departure")
+    await replay(plan_of(tmp_path, MONDAY + timedelta(3), 1, history_days=3), Hub(), STEP_S)
+    assert set(threads) == {("__init__", 1), ("departure", 1)}
