@@ -6,23 +6,23 @@ from typing import Any
 
 from stm_server.protocol.calls import Input
 
+Rows = Sequence[Sequence[float | None]]
+"""[variable][step]."""
+
 
 class Review(ABC):
     """Draws a model's further inputs from many sensors at once, where none alone would roll the process back."""
 
     variables: list[str]
+    context: list[str]
+    """More variables, which it is shown as they are best known, whether measured or not."""
     step_s: float
     """It is shown the last `steps` steps, of at least this length, whenever another has ended."""
     steps: int
 
     @abstractmethod
-    def revise(
-        self,
-        edges: Sequence[float],
-        measured: Sequence[Sequence[float | None]],
-        usual: Sequence[Sequence[float | None]],
-    ) -> float | None:
-        """Take in [variable][step] tables. Returns the time from which `inputs_at` has changed, if it has."""
+    def revise(self, edges: Sequence[float], measured: Rows, usual: Rows, context: Rows) -> float | None:
+        """Returns the time from which `inputs_at` has changed, if it has."""
 
     @abstractmethod
     def inputs_at(self, time_s: float) -> dict[str, float]:

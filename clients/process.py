@@ -11,13 +11,13 @@ from typing import Any, TypeVar
 from clients.branching import BranchRunner
 from clients.inputs import InputTable, Row
 from clients.leases import keeping_lease
-from clients.model import Model, Review
+from clients.model import Model, Review, Rows
 from clients.observations import tabulate
 from clients.trajectory import Step, Trajectory
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
 from stm_server.protocol import branches, calls
-from stm_server.protocol.base import MAX_EXTENSION
+from stm_server.protocol.base import MAX_EXTENSION, View
 from stm_server.protocol.errors import (
     DuplicateError,
     InvalidError,
@@ -225,18 +225,18 @@ class LogicalProcess:
         edges = [(self._now // step - back) * step for back in range(review.steps, -1, -1)]
         if edges[-1] == self._reviewed_to:
             return
-        table = calls.GetTable(variables=review.variables, start=edges[0], step=step, steps=review.steps)
 
-        async def look(view: str) -> list[list[float | None]]:
-            return list((await self._transport.send(table.model_copy(update={"view": view}))).values.values())
+        async def look(variables: list[str], view: View) -> Rows:
+            table = calls.GetTable(variables=variables, start=edges[0], step=step, steps=review.steps, view=view)
+            return list((await self._transport.send(table)).values.values())
 
-        measured = await look("measured")
+        measured = await look(review.variables, "measured")
         if all(value is None for series in measured for value in series):
             return
-        usual = await look("usual")
+        usual, context = await look(review.variables, "usual"), await look(review.context, "all")
         if any(series[-1] is not None for series in measured):
             self._reviewed_to = edges[-1]
-        if (since := review.revise(edges, measured, usual)) is not None:
+        if (since := review.revise(edges, measured, usual, context)) is not None:
             first = self._number(max(since, self._now - self._world.max_lateness))
             self._firm = next((n for n in range(first, self._firm) if self._trajectory.reaches(n)), self._firm)
 

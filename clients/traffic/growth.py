@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from clients.model import Review
+from clients.model import Review, Rows
 from clients.traffic.counts import BEYOND_CHANCE, PERIOD_S, detector_variance
 from sim_core.area import Area
 from sim_core.engines.base import Floats
+from sim_core.network import JAMMED_SHARE
 from sim_core.stations import stations_of
 from stm_server.protocol.base import MAX_SPAN
 
@@ -36,7 +37,8 @@ class GrowthReview(Review):
             return math.dist((node.x_m, node.y_m), centre)
 
         self._links = sorted(dict.fromkeys(d.link for d in network.detectors), key=distance_m)[:_MOST_STATIONS]
-        self.variables = [f"flow:{link}" for link in self._links]
+        self.variables, self.context = ([f"{name}:{link}" for link in self._links] for name in ("flow", "speed"))
+        self._jam_kmh = JAMMED_SHARE * np.array([network.link[link].speed_kmh for link in self._links])
         self._factors: deque[tuple[float, float]] = deque(maxlen=MAX_SPAN)
         """Each holds from its time on, unless a later one does."""
         self._onset_s = filled_s
@@ -49,20 +51,20 @@ class GrowthReview(Review):
     def inputs_at(self, time_s: float) -> dict[str, float]:
         return {GROWTH: next((factor for since_s, factor in reversed(self._factors) if since_s <= time_s), 1.0)}
 
-    def revise(
-        self,
-        edges: Sequence[float],
-        measured: Sequence[Sequence[float | None]],
-        usual: Sequence[Sequence[float | None]],
-    ) -> float | None:
-        counted_vph, usual_vph = np.array([measured, usual], float)
+    def revise(self, edges: Sequence[float], measured: Rows, usual: Rows, context: Rows) -> float | None:
+        counted_vph, usual_vph, speed_kmh = np.array([measured, usual, context], float)
         usual_vph[np.isnan(counted_vph)] = np.nan
-        held = self.inputs_at(math.inf)[GROWTH]
-        fits = {
-            start_s: self._fit(counted_vph[:, i:], usual_vph[:, i:], edges[1] - edges[0], held)
-            for i, start_s in enumerate(edges[:-1])
-            if start_s >= self._onset_s
-        }
+        held, step_s = self.inputs_at(math.inf)[GROWTH], edges[1] - edges[0]
+
+        def fit_from(i: int) -> tuple[float, float, float]:
+            factor, error, evidence = self._fit(counted_vph[:, i:], usual_vph[:, i:], step_s, held)
+            if factor >= 1 or held > 1:
+                return max(factor, 1.0), error, evidence
+            # A jam lowers counts too, so only loops that flow can show that there is less traffic than usual.
+            flowing_vph = np.where(speed_kmh < self._jam_kmh[:, None], np.nan, usual_vph)
+            return self._fit(counted_vph[:, i:], flowing_vph[:, i:], step_s, held)
+
+        fits = {start_s: fit_from(i) for i, start_s in enumerate(edges[:-1]) if start_s >= self._onset_s}
         if not fits:
             return None
         since_s = max(fits, key=lambda start_s: fits[start_s][2])

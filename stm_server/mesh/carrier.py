@@ -43,11 +43,11 @@ class Offer(Message):
 
 
 class Carrier:
-    def __init__(self, hub: LinkedHub, session: zenoh.Session, clock: Callable[[], float]) -> None:
+    def __init__(self, hub: LinkedHub, session: zenoh.Session, *, patient: bool) -> None:
         self.bytes_in = 0
         self.borrowed: set[str] = set()
         """The worlds whose settings are another memory's. Like states, those are not passed on."""
-        self._hub, self._session, self._clock = hub, session, clock
+        self._hub, self._session, self._patient = hub, session, patient
         self._start = secrets.token_hex(8)
         self._starts: dict[str, set[str]] = {}
         """Those that are alive, by memory. A crashed one may linger beside its successor."""
@@ -58,6 +58,7 @@ class Carrier:
         self._offers: dict[str, Offer] = {}
         self._complaint: str | None = None
         loop = asyncio.get_running_loop()
+        self._clock: Callable[[], float] = (lambda: 0.0) if patient else loop.time
 
         def hand_over(act: Callable[[str, bytes, bool], None]) -> "zenoh.handlers.Callback[zenoh.Sample]":
             def on_sample(sample: zenoh.Sample) -> None:
@@ -150,7 +151,8 @@ class Carrier:
         (starts.add if alive else starts.discard)(start)
         if not starts:
             del self._starts[name]
-            self._hub.part(name)
+            if not self._patient:
+                self._hub.part(name)
         elif alive and name != self._hub.name:
             self._hub.greet(name)
         elif alive and start != self._start:
@@ -164,11 +166,10 @@ class Carrier:
 
 @asynccontextmanager
 async def carried(hub: LinkedHub, endpoints: Endpoints, *, patient: bool = False) -> AsyncIterator[Carrier]:
-    """Link a hub for the length of the context. If it is `patient`, no silence makes a peer stale or lost."""
-    loop = asyncio.get_running_loop()
+    """Link a hub for the length of the context. If it is `patient`, no peer ever becomes stale or lost."""
     session = await asyncio.to_thread(_open, endpoints)
     try:
-        carrier = Carrier(hub, session, (lambda: 0.0) if patient else loop.time)
+        carrier = Carrier(hub, session, patient=patient)
         hub.patience_s = hub.patience_s or _PATIENCE_S
         task = asyncio.create_task(carrier.run())
         try:

@@ -1,6 +1,5 @@
 """Loops at the corridor's entries, which usually count 300 veh/h each."""
 
-import numpy as np
 import pytest
 
 from adhocsim.running.runner import run_plan
@@ -16,15 +15,21 @@ SIDE_STREETS = [f"sb{k}-in" for k in range(1, 11)]
 EDGES = [300.0 * k for k in range(7)]
 
 
-def reviewed(links, measured_vph, **options):
+def reviewed(links, measured_vph, speed_kmh=None, **options):
     area = Area(corridor().replace(detectors=[Detector(id=link, link=link) for link in links]))
     review = GrowthReview(area, **options)
     rows = [measured_vph(name.removeprefix("flow:")) for name in review.variables]
-    return review.revise(EDGES, rows, np.full((len(rows), 6), 300.0)), review.inputs_at(1800)[GROWTH]
+    usual, speeds = ([[value] * 6] * len(rows) for value in (300, speed_kmh))
+    return review.revise(EDGES, rows, usual, speeds), review.inputs_at(1800)[GROWTH]
 
 
 def test_a_rise_that_no_one_loop_could_prove_is_dated_and_measured_by_ten():
     assert reviewed(SIDE_STREETS, lambda _: [300] * 4 + [390] * 2) == (1200, pytest.approx(1.3))
+
+
+@pytest.mark.parametrize(("count_vph", "speed_kmh", "growth"), [(200, 45, 2 / 3), (200, 8, 1), (450, 8, 1.5)])
+def test_low_counts_in_a_jam_are_no_fall_of_demand(count_vph, speed_kmh, growth):
+    assert reviewed(SIDE_STREETS, lambda _: [count_vph] * 6, speed_kmh)[1] == pytest.approx(growth)
 
 
 def test_what_is_counted_while_empty_roads_fill_is_no_fall_of_demand():
