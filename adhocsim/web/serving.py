@@ -134,6 +134,8 @@ def serve_until_stopped(
         if as_child:
             threading.Thread(target=server.stop_with_parent, daemon=True).start()
         collect_briefly()
+        # While a thread parses a large body, a request waits this long after each of its dozen system calls.
+        sys.setswitchinterval(0.0004)
         server.run([listener])
     _log.info("stopped")
 

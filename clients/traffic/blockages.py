@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clients.traffic.counts import BEYOND_CHANCE, counting_variance, detector_variance
+from clients.traffic.counts import BEYOND_CHANCE, PERIOD_S, counting_variance, detector_variance
 from clients.traffic.demand import DemandState
 from clients.traffic.wiring import Mask
 from sim_core.engines.base import Floats
@@ -55,9 +55,12 @@ def find_blockage(flows: Flows, recent: Sequence[Comparison], demand_vph: Floats
     for first, onset in enumerate(recent):
         counted_vph, expected_vph = series[first:].mean(axis=0)
         # Each station is held to its own recent level, so that a wrong demand is not taken for a blockage.
-        level_vph, before_s = np.maximum(expected_vph + onset.demand.excess_vph, 0.0), onset.demand.counted_s
+        # A moment's count is no level yet. Its noise must not hide what would be plain without it.
+        before_s = onset.demand.counted_s
+        known = np.minimum(before_s / PERIOD_S, 1.0)
+        level_vph = np.maximum(expected_vph + known * onset.demand.excess_vph, 0.0)
         variance = detector_variance(level_vph, recent[-1].end_s - onset.start_s)
-        variance += (before_s > 0) * counting_variance(level_vph, np.maximum(before_s, 1.0))
+        variance += known**2 * counting_variance(level_vph, np.maximum(before_s, 1.0))
         shortfall_vph, variance = (level_vph - counted_vph)[stations], variance[stations]
         if np.nansum(np.maximum(shortfall_vph, 0.0) ** 2 / variance) <= best**2:
             continue

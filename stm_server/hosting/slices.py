@@ -7,12 +7,12 @@ from typing import TypeVar
 
 _Item = TypeVar("_Item")
 
-_SLICE_S = 0.01
+_SLICE_S = 0.004
 _FIRST_ITEMS = 8
 _MOST_ITEMS = 200
 """Cheap items may be followed by dear ones."""
-_BREATH_S = 0.001
-"""Unlike a bare yield, this lets a request through all its stages."""
+_REST = 0.6
+"""As a share of the time worked. Unlike a bare yield, a rest lets requests through all their stages."""
 
 
 async def slices(items: Sequence[_Item], clock: Callable[[], float] = time.thread_time) -> AsyncIterator[list[_Item]]:
@@ -20,7 +20,7 @@ async def slices(items: Sequence[_Item], clock: Callable[[], float] = time.threa
     done, size, unbroken_s = 0, _FIRST_ITEMS, 0.0
     while done < len(items):
         if unbroken_s > _SLICE_S / 2:
-            await asyncio.sleep(_BREATH_S)
+            await asyncio.sleep(_REST * unbroken_s)
             unbroken_s = 0.0
         began = clock()
         yield list(items[done : done + size])

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import os
 import signal
+import socket
 import warnings
 from collections.abc import AsyncGenerator, Iterator
 from typing import NoReturn
@@ -17,28 +18,27 @@ async def forked(parts: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
     """The parts, of which none may be empty. Raises `OSError` unless all arrive."""
     if not hasattr(os, "fork"):
         raise OSError("this system cannot fork")
-    source, sink = os.pipe()
-    with os.fdopen(source, "rb", buffering=0) as pipe:
+    # Not a pipe: uvloop closes a pipe's descriptor twice, and by then its number may be another's.
+    source, sink = socket.socketpair()
+    with sink:
+        reader, writer = await asyncio.open_connection(sock=source)
         try:
             with warnings.catch_warnings(action="ignore"):  # Of other threads' locks, none of which the child takes.
                 child = os.fork()
-            if not child:
-                _send(parts, sink)
-        finally:
-            os.close(sink)
-        reader, loop = asyncio.StreamReader(), asyncio.get_running_loop()
-        try:
-            transport, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), pipe)
-            try:
-                while length := int.from_bytes(await asyncio.wait_for(reader.readexactly(_LENGTH_BYTES), _PATIENCE_S)):
-                    yield await reader.readexactly(length)
-            finally:
-                transport.close()
-        except asyncio.IncompleteReadError:
-            raise OSError("the forked process ended early") from None
-        finally:
-            os.kill(child, signal.SIGKILL)
-            loop.run_in_executor(None, os.waitpid, child, 0)
+        except OSError:
+            writer.close()
+            raise
+        if not child:
+            _send(parts, sink.fileno())
+    try:
+        while length := int.from_bytes(await asyncio.wait_for(reader.readexactly(_LENGTH_BYTES), _PATIENCE_S)):
+            yield await reader.readexactly(length)
+    except asyncio.IncompleteReadError:
+        raise OSError("the forked process ended early") from None
+    finally:
+        writer.close()
+        os.kill(child, signal.SIGKILL)
+        asyncio.get_running_loop().run_in_executor(None, os.waitpid, child, 0)
 
 
 def _send(parts: Iterator[bytes], sink: int) -> NoReturn:
