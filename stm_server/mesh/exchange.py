@@ -56,8 +56,10 @@ class Exchange:
         """The call has just been carried out."""
         self._owe(self._changes.after(call))
         if isinstance(call, calls.Leave):
-            self._want(("process", call.process), set())
-            self._want(("draft", call.process), set())
+            for kind in ("process", "draft", "writer"):
+                self._want((kind, call.process), set())
+        elif isinstance(call, calls.WriteSeries):
+            self._want(("writer", call.process), wants.judged_with(self.world, call))
         elif isinstance(call, calls.Configure):
             self._want(_WATCH, wants.watched(self.world))
             self._restate_terms()

@@ -56,6 +56,12 @@ def read_by(call: calls.Read | calls.ReadSeries | calls.TableQuery[Any]) -> set[
     return needs.union(*(_needs(group.variables, group.view) for group in call.groups))
 
 
+def judged_with(world: World, call: calls.WriteSeries) -> set[Need]:
+    """A sensor's counts are held against the estimates of all writers together, since one's alone are as noisy."""
+    priors = world.settings.priors
+    return {(name, "all") for name in (*call.values, *call.variables) if name in priors and priors[name].sensor}
+
+
 def logged(world: World, process: str) -> set[Need]:
     """All that a store remembers of a process's reads."""
     logs = ((name, world.variables[name].reads[process]) for name in world.processes[process].reads)

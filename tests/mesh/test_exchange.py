@@ -282,3 +282,16 @@ async def test_a_state_that_was_not_asked_for_is_ignored():
 def test_a_malformed_state_is_refused(pieces):
     with pytest.raises(ValidationError):
         peers.Estimated(variable="x", since=0, pieces=pieces)
+
+
+@pytest.mark.parametrize(("count", "rules"), [(17, []), (90, ["refuted"] * 2)])
+async def test_counts_judge_the_writers_of_all_memories_together(count, rules):
+    prior = Prior(usual=Profile(starts=[0], values=[1000]), sensor="loop")
+    feed, low, high = memories = await link("feed", "low", "high", priors={"x": prior})
+    for memory, value in ((low, 100), (high, 1900)):
+        await memory.series(calls.WriteSeries, "writer", values={"x": [value]})
+    await flush(*memories)
+    await feed.send(calls.SetClock(now=60))
+    await feed.measure("x", count=count, start=0, end=60)
+    await flush(*memories)
+    assert [rollback.rule for rollback in low.rollbacks + high.rollbacks] == rules
