@@ -128,7 +128,7 @@ async def border(options: argparse.Namespace) -> None:
 async def throughput(options: argparse.Namespace) -> None:
     """Estimates a second from two halves of 20 writers of 200 variables. A tenth is read, and 1% by the other half"""
     halves = [{f"{side}-{w}": [f"flow:{side}-{w}-{i}" for i in range(200)] for w in range(20)} for side in "ab"]
-    rounds = range(1, 16)
+    rounds = range(1, 41)
     bodies = [
         [
             _series(writer, serial, values={name: [round(random.uniform(280, 320), 2)] * _STEPS for name in names})

@@ -17,7 +17,7 @@ from clients.trajectory import Step, Trajectory
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
 from stm_server.protocol import branches, calls
-from stm_server.protocol.base import MAX_EXTENSION, View
+from stm_server.protocol.base import MAX_EXTENSION, SERIAL_LEAP, View
 from stm_server.protocol.errors import (
     DuplicateError,
     InvalidError,
@@ -34,8 +34,6 @@ _Result = TypeVar("_Result")
 
 POLL_S = 20.0
 _CLAIM_PAUSES_S = (1.0, 2.0, 2.0)
-SERIAL_LEAP = 1_000_000
-"""Past any call that a crashed process of the same name may still have on its way."""
 
 
 class LogicalProcess:

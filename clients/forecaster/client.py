@@ -17,13 +17,13 @@ from clients.forecaster.outlooks import SEEN_STEPS, Issuer, Outlooks
 from clients.forecaster.predictor import Predictor
 from clients.forecaster.screening import screened
 from clients.leases import keeping_lease
-from clients.process import POLL_S, SERIAL_LEAP
+from clients.process import POLL_S
 from clients.traffic.document import await_document
 from clients.transport import Transport, backoff, insist
 from sim_core.errors import InputError
 from sim_core.network import Network
 from stm_server.protocol import calls
-from stm_server.protocol.base import MAX_CELLS, MAX_EXTENSION, MAX_STEPS
+from stm_server.protocol.base import MAX_CELLS, MAX_EXTENSION, MAX_STEPS, SERIAL_LEAP
 from stm_server.protocol.errors import NotFoundError, ReconfiguredError, RolledBackError, StmError, UnavailableError
 from stm_server.protocol.replies import Past, WorldState
 

@@ -74,8 +74,11 @@ class Estimates:
         if not lines:
             return Timeline()
         starts, ends, table = _aligned(list(lines.values()))
-        values, spreads = table[0, :, :2].T if len(self.by_writer) == 1 else _blend(method, asker, list(lines), table)
-        fields = zip(values.tolist(), repeat("composite"), spreads.tolist())
+        if len(self.by_writer) == 1 and not min(lines).startswith(WRITER):
+            fields = zip(table[0, :, 0].tolist(), repeat("composite"), table[0, :, 1].tolist(), repeat(1.0))
+        else:
+            values, spreads, writers = _blend(method, asker, list(lines), table).tolist()
+            fields = zip(values, repeat("composite"), spreads, writers)
         return Timeline(starts, ends, list(map(tuple.__new__, repeat(Reading), fields)))  # A third of `Reading`'s cost.
 
 
@@ -98,7 +101,8 @@ def _table(*lines: Series) -> Floats:
     return np.frombuffer(b"".join([line.data for line in lines]), "<f8").reshape(len(lines), -1, 4)
 
 
-def _blend(method: str, asker: tuple[str, ...], writers: list[str], table: Floats) -> tuple[Floats, Floats]:
+def _blend(method: str, asker: tuple[str, ...], writers: list[str], table: Floats) -> Floats:
+    """[value, spread or number of writers, piece]."""
     values, spreads, weights, _ = table.transpose(2, 0, 1)
     many = present = np.sign(weights)
     if method == "mean" and any(linked := [writer.startswith(WRITER) for writer in writers]):
@@ -113,7 +117,8 @@ def _blend(method: str, asker: tuple[str, ...], writers: list[str], table: Float
     else:
         shares = weights if method == "weighted_mean" else many
         value = _total(values * shares) / _total(shares)
-    return value, np.sqrt(_total(many * (spreads**2 + (values - value) ** 2)) / _total(many))
+    number = _total(many)
+    return np.array([value, np.sqrt(_total(many * (spreads**2 + (values - value) ** 2)) / number), number])
 
 
 def _total(rows: Floats) -> Floats:

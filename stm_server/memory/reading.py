@@ -13,6 +13,8 @@ class Reading(NamedTuple):
     kind: Kind
     spread: float = 0.0
     """The standard deviation of an outcome or, of the kind `outlook`, the standard error of its level."""
+    writers: float = 1.0
+    """How many estimates a composite is made of."""
 
     @property
     def source(self) -> Source:

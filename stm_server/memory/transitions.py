@@ -12,7 +12,7 @@ from stm_server.memory.packed import Series
 from stm_server.memory.variable import instant
 from stm_server.memory.world import EVER, KEPT, Process, World, remember
 from stm_server.protocol import calls, replies
-from stm_server.protocol.base import MAX_PROCESSES, Message
+from stm_server.protocol.base import MAX_PROCESSES, SERIAL_LEAP, Message
 from stm_server.protocol.calls import Call, Reply
 from stm_server.protocol.errors import InvalidError, LimitError, NotFoundError
 from stm_server.protocol.settings import OPAQUE, Settings
@@ -106,6 +106,8 @@ def _join(call: calls.Join, world: World) -> replies.Joined:
         if call.awaited and world.settings.cancellation == "settled":
             world.newcomers.add(call.name)
     process = world.processes[call.name]
+    if process.instance and call.instance not in (None, process.instance):
+        process.serial += SERIAL_LEAP  # Or a successor would start at the same serial as one that never got a call in.
     process.instance = call.instance
     return replies.Joined(name=process.name, epoch=process.epoch, serial=process.serial)
 

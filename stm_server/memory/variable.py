@@ -72,7 +72,7 @@ class Variable:
         """How far from the mean of endless runs a composite may be by chance. 0 if that is not known."""
         if reading.kind != "composite" or not self.replications:
             return 0.0
-        return reading.spread / math.sqrt(self.replications * len(self.shown.by_writer))
+        return reading.spread / math.sqrt(self.replications * reading.writers)
 
     @property
     def trusted(self) -> bool:
@@ -210,6 +210,7 @@ def average(parts: Sequence[tuple[float, Reading]]) -> Reading:
         sum(width * reading.value for width, reading in parts) / seconds,
         min((reading.kind for _, reading in parts), key=_RANK.index),
         sum(width * reading.spread for width, reading in parts) / seconds,
+        min(reading.writers for _, reading in parts),
     )
 
 

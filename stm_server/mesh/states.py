@@ -71,7 +71,7 @@ def _estimated(world: World, name: str, since: float, rollback: int | None) -> E
         variable=name,
         since=since,
         pieces=pieces,
-        replications=variable.replications * len(own) or None if variable.replications else None,
+        replications=variable.replications,
         held_from=max(held.start, EARLIEST) if held else None,
         rollback=rollback,
     )

@@ -10,6 +10,8 @@ MAX_STEPS = 2_000
 """Intervals in one series."""
 MAX_EXTENSION = 3
 """Intervals that a client adds at once. It may be nearly twice as far past the horizon, drafts included."""
+SERIAL_LEAP = 1_000_000
+"""Past any call that a crashed process of the same name may still have on its way."""
 MAX_SPAN = MAX_STEPS - 2 * MAX_EXTENSION
 """Intervals from the committed time to the horizon, so that the longest rollback fits in one series."""
 MAX_CELLS = 2_000_000

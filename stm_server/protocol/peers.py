@@ -44,6 +44,7 @@ class Estimated(_Pieces):
 
     pieces: Batch[tuple[Number, Number, Number, Size, Duration]] = []
     replications: Annotated[Serial, Field(ge=1)] | None = None
+    """Of each writer."""
     held_from: Number | None = None
     """Its writers are computing it again from this time."""
     rollback: Serial | None = None

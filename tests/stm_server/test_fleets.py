@@ -11,6 +11,7 @@ import adhocsim
 from stm_server.hosting import host
 from stm_server.hub import Hub
 from stm_server.protocol import calls, replies
+from stm_server.protocol.base import SERIAL_LEAP
 from stm_server.protocol.errors import DuplicateError
 from stm_server.protocol.settings import Rule
 from tests.stm_server.memory_rig import Rig
@@ -71,6 +72,23 @@ def test_a_change_within_the_writers_own_noise_rolls_nobody_back(window, replica
     series = {"values": {"x": [1000 + change] * 8}, "spreads": {"x": [200] * 8}}
     outcome = rig.call(calls.WriteSeries(**rig._series("w", 0, 8), **series, replications=replications))
     assert bool(outcome.rollbacks) == rolled_back
+
+
+@pytest.mark.parametrize(("start", "rolled_back"), [(0, True), (60, False)])
+def test_only_the_writers_of_an_interval_lessen_its_noise(start, rolled_back):
+    rig = Rig()
+    rig.read_series("r", "x", steps=1, default=1000)
+    series = {"values": {"x": [1190]}, "spreads": {"x": [200]}, "replications": 4}
+    outcomes = [
+        rig.call(calls.WriteSeries(**rig._series(name, at, 1), **series)) for name, at in (("a", start), ("b", 0))
+    ]
+    assert [bool(outcome.rollbacks) for outcome in outcomes] == [False, rolled_back]
+
+
+def test_a_successor_starts_past_the_serials_of_one_that_crashed_before_its_first_call():
+    rig = Rig()
+    first, again, second = (rig.call(calls.Join(name="p", instance=instance)).serial for instance in "aab")
+    assert first == again == second - SERIAL_LEAP
 
 
 @pytest.mark.parametrize(
