@@ -150,8 +150,9 @@ def roll_back(world: World, rollback: Rollback) -> list[Shift]:
     if process.cascade != world.cascade:
         process.cascade, process.disputes = world.cascade, {}
     process.disputes[rollback.variable, time] = dispute
-    # Eager anti-writes would chase each other round a cycle for ever, so there they wait too.
-    holds = world.settings.cancellation == "settled" or dispute.returns > 0
+    # Eager anti-writes would chase each other round a cycle for ever, so there they wait too. And each sends a reader
+    # back twice for the same read, so more than a few in one cascade would get a mere follower damped.
+    holds = world.settings.cancellation == "settled" or dispute.returns > 0 or len(process.disputes) > MOST_RETURNS / 4
     process.epoch += 1
     process.rollbacks += 1
     process.recovering = rollback.id

@@ -159,6 +159,21 @@ def test_eager_readers_follow_the_anti_writes_at_once():
     assert (rig.value("mid", 599).value, rig.value("mid", 600).value) == (100, None)
 
 
+def test_eager_anti_writes_do_not_get_a_mere_follower_damped():
+    rig = Rig(cancellation="eager")
+    rig.read_series("writer", "in", default=100)
+    rig.publish("writer", "mid", [500] * 30)
+    rig.read_series("follower", "mid", start=1740, steps=1, default=0)
+    for turn in range(1, 2 * MOST_RETURNS):
+        rig.publish("source", "in", [100 + 100 * turn] * (30 - turn), start=60 * turn)
+        rig.read_series("follower", "mid", start=1740, steps=1, default=0)
+        rig.read_series("writer", "in", start=60 * turn, steps=30 - turn, default=100)
+        rig.publish("writer", "mid", [500] * (30 - turn), start=60 * turn)
+        rig.read_series("follower", "mid", start=1740, steps=1, default=0)
+    assert rig.world.processes["follower"].rollbacks == 4
+    assert not rig.world.damped
+
+
 def test_a_cycle_that_never_agrees_is_damped_visibly_and_judged_again_later():
     rig = Rig(threshold=1, horizon=60)
     behind, passes = ["a", "b"], 0
