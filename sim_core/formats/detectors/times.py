@@ -123,7 +123,7 @@ class _Reader:
 
     def _from_numbers(self, column: int, unit: str | None) -> Times:
         values = self._required_numbers(column)
-        if column == self.layout.column("date"):
+        if column == self.layout.column("date") or (not unit and _are_day_numbers(values)):
             raise self.table.error(0, column, f"{_NOT_A_TIME} In a spreadsheet, format the column as dates.")
         for scale in () if unit else (1, 1000):
             if _UNIX_S[0] <= values.min() / scale and values.max() / scale < _UNIX_S[1]:
@@ -270,6 +270,11 @@ def _date_part(cell: str) -> str | None:
     cell = re.sub(r"^(\d{5,8})[.,]0+$", r"\1", cell)
     stamp = parse_stamp(f"0{cell}" if cell.isdigit() and len(cell) in (5, 7) else cell)
     return stamp.date if stamp and stamp.date else None
+
+
+def _are_day_numbers(values: Floats) -> bool:
+    """As a spreadsheet numbers the days of this century. As seconds, they would be too close and too fine."""
+    return bool(36_526 <= values.min() < 73_051 and np.ptp(values) < 1 and (values.round(3) != values).any())
 
 
 def _is_compact(cells: Sequence[str]) -> bool:

@@ -332,3 +332,8 @@ def test_spellings_of_a_name_are_one_detector_unless_they_report_together():
 def test_data_above_the_header_is_not_skipped_as_a_title():
     with pytest.raises(InputError, match="line 1 looks like data"):
         read(f"2024-02-13 06:45,A,5 / time,detector,count / {T0},A,10 / {T1},A,20")
+
+
+def test_a_spreadsheet_s_number_for_a_day_is_not_taken_for_seconds():
+    with pytest.raises(InputError, match="format the column as dates"):
+        read_measurements(b"time,detector,count\n46401.291667,a,30\n", ReadOptions(interval_s=300))
