@@ -13,7 +13,8 @@ RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source${EX
 
 USER adhocsim
 WORKDIR /home/adhocsim
-RUN adhocsim run incident --out /tmp/warm --set engine=mixed --set duration=900 --set horizon=120 && rm -r /tmp/warm
+RUN adhocsim run incident --out /tmp/warm --set engine=mixed --set real_world.engine=micro \
+    --set duration=900 --set horizon=120 && rm -r /tmp/warm
 
 EXPOSE 8000
 HEALTHCHECK --interval=5s --timeout=5s --start-period=20s \

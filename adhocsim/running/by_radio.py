@@ -72,6 +72,8 @@ class _ByRadio(Memories):
         if (count := len(self._whereabouts)) > _MOST_MEMORIES:
             raise InputError(f"radio: it links at most {_MOST_MEMORIES} clients and detectors, and there are {count}")
         super().__init__(map(LinkedHub, self._whereabouts), self._clients)
+        for hub in self.hubs.values():
+            hub.roams = True
         self.on_board = {name: Record(plan, links=None) for name in self._clients}
         # Older news rolls nobody back. Until then a letter is carried, and what it said is kept.
         self._lease_s = plan.configure.max_lateness

@@ -31,9 +31,10 @@ class LinkedHub(Hub):
         """Each is set whenever a world or a link may have changed, and so letters may be due."""
         self.patience_s = 0.0
         """How long the first read of a variable waits for the peers' states. Without them it is rolled back later."""
-        self._sessions = count(
-            secrets.randbits(52)
-        )  # They are only compared for equality, so no outcome depends on them.
+        self.roams = False
+        """It loses its peers all the time, so that is worth no warning."""
+        self._sessions = count(secrets.randbits(52))
+        """They are only compared for equality, so no outcome depends on them."""
         self._present: dict[str, None] = {}
         self._exchanges: dict[str, Exchange] = {}
         self._failure: str | None = None
@@ -112,7 +113,7 @@ class LinkedHub(Hub):
     def _note(self, world: World, call: Call[Any]) -> None:
         if isinstance(call, MarkPeer):
             verdict = f"{call.state}: {call.reason}" if call.reason else call.state
-            level = logging.INFO if call.state == "linked" else logging.WARNING
+            level = logging.INFO if call.state == "linked" or self.roams else logging.WARNING
             _log.log(level, "the memory %r is %s", call.memory, verdict, extra={"world": world.name})
         self.exchange(world.name).note(call)
         self._stir()

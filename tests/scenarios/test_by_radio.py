@@ -36,6 +36,11 @@ def test_the_forecast_gains_from_a_radio_only_where_it_connects():
     assert everyone["error_vph"] < (central["error_vph"] + silent["error_vph"]) / 2
 
 
+def test_driving_out_of_range_is_worth_no_warning(caplog):
+    jobs.run("mobile", {"duration": 180, "horizon": 300, "replications": 1, "radio.penetration": 0})
+    assert not caplog.records
+
+
 def test_no_memory_is_rolled_back_before_the_news_can_have_reached_it():
     rollbacks, messages = compared()["rollbacks"], compared()["messages"]
     first = {process: rollbacks[rollbacks["process"] == process][0] for process in ("client-01", "client-02")}
