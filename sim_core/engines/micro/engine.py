@@ -24,7 +24,6 @@ from sim_core.engines.micro.traffic import (
     PLANNED,
     POOL,
     SEARCH,
-    SURVEYS,
     VEHICLE,
     Traffic,
 )
@@ -63,8 +62,10 @@ class MicroEngine(ControlledEngine):
         self._most_vehicles = int((self._roads.lanes["length"] / self._routes.kinds["length"].min() + 2).sum()) + 1
         self._most_vehicles += MOST_LINED_UP * area.simulated
         self._traffic = traffic = self._empty_roads()
-        lasting = traffic.lanes, traffic.links, traffic.pool, traffic.rings, traffic.detected_s, traffic.surveys
-        self.state = [array.view(np.uint8) for array in lasting]
+        self.state = [
+            array.view(np.uint8)
+            for array in (traffic.lanes, traffic.links, traffic.pool, traffic.rings, traffic.detected_s)
+        ]
 
     def follow(self, settings: Settings) -> None:
         roads = self._lay_out(tuple(settings.open_lanes.tolist()))
@@ -159,7 +160,6 @@ class MicroEngine(ControlledEngine):
             pool=pool,
             rings=np.zeros((rows, controllers, 2), RING),
             detected_s=np.full((rows, len(self._signals.detectors)), -np.inf),
-            surveys=links["usual_speed"][:, : None if len(self._routes.options) else 0, None].repeat(SURVEYS, axis=2),
             colours=np.full((rows, len(area.turns)), UNLIT, np.uint8),
             due_s=np.zeros((rows, controllers)),
             lane_logs=np.zeros(lanes.shape, LANE_LOG),

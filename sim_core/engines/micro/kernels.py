@@ -18,8 +18,6 @@ from sim_core.engines.micro.routes import Routes
 from sim_core.engines.micro.traffic import (
     ENDS,
     PLANNED,
-    SURVEY_S,
-    SURVEYS,
     Traffic,
     count_inside,
     put,
@@ -36,6 +34,9 @@ _OVERHANG_M = 15.0
 """How far back into a lane a long vehicle may reach, whose front has left it."""
 _GLANCE_S, _BRAKING_GLANCE_S = 8, 1
 """How often a driver who is held up looks at the other lanes, and one who has to brake. Powers of two."""
+_SURVEY_S = 5
+_MEMORY_S = 90.0
+"""Route choice goes by speeds that are this old on average, as SUMO's does."""
 
 
 @bare_kernel
@@ -71,8 +72,8 @@ def simulate(
             _pass_on(roads, routes, traffic, restless, now_s)
             _reconsider(roads, routes, traffic, restless)
             work_gates(roads, routes, traffic, arrivals, now_s)
-            if len(traffic.surveys) and now_s % SURVEY_S == 0:
-                _survey(roads, traffic, now_s // SURVEY_S % SURVEYS)
+            if len(routes.options) and now_s % _SURVEY_S == 0:
+                _survey(roads, traffic)
             if len(tape) and r == 0:
                 record(traffic, tape[now_s - span_s[0]])
         _count(roads, traffic, tally, r)
@@ -255,7 +256,7 @@ def _has_space(roads: Roads, traffic: Traffic, w: int) -> bool:
 
 
 @helper
-def _survey(roads: Roads, traffic: Traffic, oldest: int) -> None:
+def _survey(roads: Roads, traffic: Traffic) -> None:
     """Bring up to date the speed that each link has had of late. An empty one counts as free."""
     for i in range(len(roads.links)):
         link, state, count, total = roads.links[i], traffic.links[i], 0, 0.0
@@ -264,8 +265,7 @@ def _survey(roads: Roads, traffic: Traffic, oldest: int) -> None:
             while j != NONE:
                 count, total, j = count + 1, total + traffic.vehicles[j].speed, traffic.vehicles[j].behind
         speed = max(total / count, STANDING_MS) if count else roads.lanes[link.first_lane].limit
-        state.usual_speed += (speed - traffic.surveys[i, oldest]) / SURVEYS
-        traffic.surveys[i, oldest] = speed
+        state.usual_speed += (speed - state.usual_speed) * _SURVEY_S / _MEMORY_S
 
 
 @helper

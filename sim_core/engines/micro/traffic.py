@@ -12,8 +12,6 @@ from sim_core.kernels.records import Row, Table, columns
 
 PLANNED = 6
 """How many links ahead a driver knows the way."""
-SURVEY_S, SURVEYS = 5, 36
-"""Route choice goes by each link's mean speed over the last three minutes, as SUMO's does."""
 ENDS = NONE - 1
 """In place of a way: the trip ends. NONE means that the lane does not lead where the driver wants to go."""
 
@@ -80,8 +78,6 @@ class Traffic(NamedTuple):
     pool: Table
     rings: Table
     detected_s: Table
-    surveys: Table
-    """[link, survey]: the latest speeds. Empty if nobody chooses a route."""
     # The rest is worked out anew in each call.
     colours: Table
     due_s: Table
@@ -102,7 +98,6 @@ def replication(traffic: Traffic, r: int) -> Traffic:
         traffic.pool[r],
         traffic.rings[r],
         traffic.detected_s[r],
-        traffic.surveys[r],
         traffic.colours[r],
         traffic.due_s[r],
         traffic.lane_logs[r],
