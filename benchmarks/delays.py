@@ -6,13 +6,12 @@
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
-from statistics import fmean
 from tempfile import TemporaryDirectory
 from xml.etree import ElementTree
 
 import numpy as np
 
-from benchmarks.judge import CITIES, in_engine, in_sumo, run_sumo
+from benchmarks.judge import CITIES, in_engine, in_sumo, lost_a_trip_s
 from sim_core.area import Area
 from sim_core.engines import find_engine
 from sim_core.engines.base import Controls, Inputs
@@ -67,7 +66,6 @@ def _random_plans(network: Network, count: int) -> Iterator[dict[str, Signal]]:
 
 
 def _lost_in_sumo(config: Path, plan: dict[str, Signal], runs: int) -> float:
-    """Seconds a trip, with waiting to depart and trips that have not ended."""
     programs, by_controller = ElementTree.Element("additional"), {signal.controller: signal for signal in plan.values()}
     for logic in ElementTree.parse(read_config(config).net).iter("tlLogic"):
         logic.set("programID", "changed")
@@ -76,10 +74,7 @@ def _lost_in_sumo(config: Path, plan: dict[str, Signal], runs: int) -> float:
         programs.append(logic)
     with TemporaryDirectory() as folder:
         ElementTree.ElementTree(programs).write(file := Path(folder, "plan.add.xml"))
-        more = "-a", str(file), "--tripinfo-output.write-unfinished", "--tripinfo-output.write-undeparted"
-        outputs = [run_sumo(config, _HOUR_S, seed + 1, "tripinfo-output", *more) for seed in range(runs)]
-    trips = (trip.attrib for output in outputs for trip in output.iter("tripinfo"))
-    return fmean(float(trip["timeLoss"]) + float(trip["departDelay"]) for trip in trips)
+        return lost_a_trip_s(config, runs, file)
 
 
 def _lost_in_engine(network: Network, engine: str, plan: dict[str, Signal]) -> float:

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 from pathlib import Path
+from statistics import fmean
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -51,6 +52,15 @@ def run_sumo(config: Path, duration_s: int, seed: int, output: str, *options: st
         command = [sumo_home("The benchmark") / "bin" / "sumo", "-c", config.name, "-W", f"--{output}", "judged.xml"]
         subprocess.run([*command, *times, *options], cwd=name, check=True, capture_output=True)
         return ElementTree.parse(Path(name, "judged.xml")).getroot()
+
+
+def lost_a_trip_s(config: Path, runs: int, *plans: Path) -> float:
+    """In SUMO's first hour, with waiting to depart and trips that have not ended."""
+    files = ",".join([*(file.name for file in read_config(config).additional), *map(str, plans)])
+    more = "--tripinfo-output.write-unfinished", "--tripinfo-output.write-undeparted", *(("-a", files) if plans else ())
+    outputs = [run_sumo(config, 3600, seed + 1, "tripinfo-output", *more) for seed in range(runs)]
+    trips = (trip.attrib for output in outputs for trip in output.iter("tripinfo"))
+    return fmean(float(trip["timeLoss"]) + float(trip["departDelay"]) for trip in trips)
 
 
 def in_sumo(config: Path, network: Network, duration_s: int, runs: int) -> Links:
