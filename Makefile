@@ -9,7 +9,7 @@ demo: install
 	$(BIN)/adhocsim demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.lint node_modules
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ import signal
 import socket
 import warnings
 from collections.abc import AsyncGenerator, Iterator
+from contextlib import ExitStack
 from typing import NoReturn
 
 _LENGTH_BYTES = 8
@@ -15,30 +16,29 @@ _PATIENCE_S = 600
 
 
 async def forked(parts: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
-    """The parts, of which none may be empty. Raises `OSError` unless all arrive."""
+    """The parts, of which none may be empty. Raises `OSError` unless all arrive.
+
+    It forks before it awaits anything, so the parts are of the moment when the first is asked for.
+    """
     if not hasattr(os, "fork"):
         raise OSError("this system cannot fork")
     # Not a pipe: uvloop closes a pipe's descriptor twice, and by then its number may be another's.
     source, sink = socket.socketpair()
-    with sink:
-        reader, writer = await asyncio.open_connection(sock=source)
+    with ExitStack() as stack:
+        stack.enter_context(source)
+        # The warning is of other threads' locks, none of which the child takes.
+        with sink, warnings.catch_warnings(action="ignore"):
+            if not (child := os.fork()):
+                _send(parts, sink.fileno())
+        stack.callback(asyncio.get_running_loop().run_in_executor, None, os.waitpid, child, 0)
+        stack.callback(os.kill, child, signal.SIGKILL)
+        reader, writer = await asyncio.open_connection(sock=source.dup())
+        stack.callback(writer.close)
         try:
-            with warnings.catch_warnings(action="ignore"):  # Of other threads' locks, none of which the child takes.
-                child = os.fork()
-        except OSError:
-            writer.close()
-            raise
-        if not child:
-            _send(parts, sink.fileno())
-    try:
-        while length := int.from_bytes(await asyncio.wait_for(reader.readexactly(_LENGTH_BYTES), _PATIENCE_S)):
-            yield await reader.readexactly(length)
-    except asyncio.IncompleteReadError:
-        raise OSError("the forked process ended early") from None
-    finally:
-        writer.close()
-        os.kill(child, signal.SIGKILL)
-        asyncio.get_running_loop().run_in_executor(None, os.waitpid, child, 0)
+            while length := int.from_bytes(await asyncio.wait_for(reader.readexactly(_LENGTH_BYTES), _PATIENCE_S)):
+                yield await reader.readexactly(length)
+        except asyncio.IncompleteReadError:
+            raise OSError("the forked process ended early") from None
 
 
 def _send(parts: Iterator[bytes], sink: int) -> NoReturn:

@@ -14,6 +14,7 @@ import pytest
 from stm_server.hub import Hub
 from stm_server.journal import Journal, StoreError, snapshot
 from stm_server.journal.archive import Selection
+from stm_server.journal.forking import forked
 from stm_server.memory import cascade
 from stm_server.memory.rules import Verdict
 from stm_server.protocol import calls
@@ -158,6 +159,12 @@ async def test_calls_go_on_during_a_snapshot_and_a_crash_at_any_point_of_it_lose
     for copy, state in expected.items():
         with Journal(copy) as recovered:
             assert state_of(recovered.worlds["default"].world) == state
+
+
+async def test_nothing_gets_in_between_asking_for_a_snapshot_and_the_fork():
+    state = [b"before"]
+    asyncio.get_running_loop().call_soon(state.append, b"after")
+    assert [part async for part in forked(iter(state))] == [b"before"]
 
 
 @pytest.mark.parametrize("fault", ["no fork", "the child dies"])
