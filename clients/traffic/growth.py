@@ -54,6 +54,7 @@ class GrowthReview(Review):
     def revise(self, edges: Sequence[float], measured: Rows, usual: Rows, context: Rows) -> float | None:
         counted_vph, usual_vph, speed_kmh = np.array([measured, usual, context], float)
         usual_vph[np.isnan(counted_vph)] = np.nan
+        flowing_vph = np.where(speed_kmh < self._jam_kmh[:, None], np.nan, usual_vph)
         held, step_s = self.inputs_at(math.inf)[GROWTH], edges[1] - edges[0]
 
         def fit_from(i: int) -> tuple[float, float, float]:
@@ -61,7 +62,6 @@ class GrowthReview(Review):
             if factor >= 1 or held > 1:
                 return max(factor, 1.0), error, evidence
             # A jam lowers counts too, so only loops that flow can show that there is less traffic than usual.
-            flowing_vph = np.where(speed_kmh < self._jam_kmh[:, None], np.nan, usual_vph)
             return self._fit(counted_vph[:, i:], flowing_vph[:, i:], step_s, held)
 
         fits = {start_s: fit_from(i) for i, start_s in enumerate(edges[:-1]) if start_s >= self._onset_s}

@@ -58,7 +58,6 @@ class Carrier:
         self._offers: dict[str, Offer] = {}
         self._complaint: str | None = None
         loop = asyncio.get_running_loop()
-        self._clock: Callable[[], float] = (lambda: 0.0) if patient else loop.time
 
         def hand_over(act: Callable[[str, bytes, bool], None]) -> "zenoh.handlers.Callback[zenoh.Sample]":
             def on_sample(sample: zenoh.Sample) -> None:
@@ -137,6 +136,9 @@ class Carrier:
             self._complain(f"a letter is refused: {_first_problem(error)}")
         else:
             await self._hub.deliver(letter, self._clock())
+
+    def _clock(self) -> float:
+        return 0.0 if self._patient else asyncio.get_running_loop().time()
 
     def _on_letter(self, _key: str, body: bytes, _put: bool) -> None:
         self.bytes_in += len(body)
